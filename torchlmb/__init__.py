@@ -1,0 +1,1 @@
+"""Locational marginal burden from an exact, differentiable optimal power flow."""
