@@ -1,89 +1,19 @@
-"""The grid as data.
+"""The grid as data. `elements` describes its columns."""
 
-Rows keep the file's order, those out of service included. A `bus` column holds positions, never ids.
-Every column is a numpy array in MW, MVAr, $/h and radians, with infinity for "no limit": the file
-conventions (a tap of 0, a rating of 0, angles of ±360°) are resolved by the readers.
-"""
-
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, Self
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Flags = NDArray[np.bool_]
+from torchlmb.network.arrays import from_arguments
+from torchlmb.network.elements import Branches, Buses, DCLines, Flags, Floats, Generators, Ints
+from torchlmb.network.tables import from_tables
 
-
-@dataclass(frozen=True, eq=False)
-class Buses:
-    """N buses."""
-
-    ids: Ints
-    names: tuple[str, ...]
-    in_service: Flags
-    reference: Flags
-    area: Ints
-    demand: Floats  # zero at a bus that is out of service
-    reactive_demand: Floats
-    shunt_conductance: Floats  # MW drawn at 1 p.u.: load on the grid, but on nobody's bill
-    shunt_susceptance: Floats  # MVAr injected at 1 p.u.
-    voltage: Floats  # p.u.
-    voltage_min: Floats
-    voltage_max: Floats
-    lat: Floats  # degrees, NaN where the case has none
-    lon: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Generators:
-    """K units. A unit costs quadratic·g² + linear·g + constant, plus its curve if it has one."""
-
-    names: tuple[str, ...]
-    bus: Ints
-    in_service: Flags  # false too when its bus is out of service
-    minimum: Floats
-    maximum: Floats
-    reactive_min: Floats
-    reactive_max: Floats
-    quadratic_cost: Floats
-    linear_cost: Floats
-    constant_cost: Floats
-    # Piecewise-linear costs: for each unit, None or (P, 2) points of (MW, $/h) with MW rising. As in
-    # MATPOWER the curve is the largest of the lines through neighbouring points, so it extends past its ends.
-    curves: tuple[Floats | None, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Branches:
-    """M lines and transformers. Flow is positive from `from_bus` to `to_bus`."""
-
-    from_bus: Ints
-    to_bus: Ints
-    in_service: Flags  # false too when either bus is out of service
-    resistance: Floats  # p.u.
-    reactance: Floats
-    charging: Floats
-    tap: Floats
-    shift: Floats
-    limit: Floats
-    angle_min: Floats  # on θ_from − θ_to
-    angle_max: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class DCLines:
-    """Controllable links. P MW leaving `from_bus` arrive as P − fixed_loss − loss_rate·P."""
-
-    from_bus: Ints
-    to_bus: Ints
-    in_service: Flags
-    minimum: Floats
-    maximum: Floats
-    fixed_loss: Floats
-    loss_rate: Floats
+__all__ = ["Branches", "Buses", "DCLines", "Flags", "Floats", "Generators", "Ints", "Network"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +27,77 @@ class Network:
     dc_lines: DCLines
     name: str = ""
     notices: tuple[str, ...] = ()
+
+    @classmethod
+    def from_pypower(cls, ppc: Mapping[str, Any], *, name: str = "") -> Self:
+        """Build a network from a PYPOWER case dict, by MATPOWER's conventions (MW, degrees, 0 for no limit).
+
+        It needs `baseMVA`, `bus`, `gen`, `branch` and `gencost`, and reads `dcline`, `bus_name` and
+        `gen_name` when they are there. The arrays are copied.
+        """
+        return cls(*from_tables(ppc, source=name or "ppc"), name=name)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        *,
+        demand: ArrayLike,
+        from_bus: ArrayLike,
+        to_bus: ArrayLike,
+        reactance: ArrayLike,
+        generator_bus: ArrayLike,
+        generation_max: ArrayLike,
+        linear_cost: ArrayLike,
+        quadratic_cost: ArrayLike = 0.0,
+        constant_cost: ArrayLike = 0.0,
+        generation_min: ArrayLike = 0.0,
+        flow_limit: ArrayLike = math.inf,
+        tap: ArrayLike = 1.0,
+        shift: ArrayLike = 0.0,
+        resistance: ArrayLike = 0.0,
+        reactive_demand: ArrayLike = 0.0,
+        shunt_conductance: ArrayLike = 0.0,
+        bus_ids: ArrayLike | None = None,
+        reference_bus: int | None = None,
+        base_mva: float = 100.0,
+        name: str = "",
+    ) -> Self:
+        """Build a network of N buses, M branches and K units, all in service. Scalars broadcast.
+
+        (N,): `demand` and `shunt_conductance` in MW, `reactive_demand` in MVAr, `bus_ids` (1 to N by default).
+        (M,): `from_bus` and `to_bus` as bus ids, `reactance` and `resistance` in p.u., `tap`, `shift` in
+        radians, `flow_limit` in MW (infinity for none; 0 is a real limit).
+        (K,): `generator_bus` as bus ids, `generation_min` and `generation_max` in MW, `quadratic_cost` in
+        $/MW²h, `linear_cost` in $/MWh, `constant_cost` in $/h.
+        `reference_bus` is an id, the first bus's by default.
+        """
+        bus = {"demand": demand, "reactive_demand": reactive_demand, "shunt_conductance": shunt_conductance}
+        if bus_ids is not None:
+            bus["bus_ids"] = bus_ids
+        branch = {
+            "from_bus": from_bus,
+            "to_bus": to_bus,
+            "reactance": reactance,
+            "resistance": resistance,
+            "tap": tap,
+            "shift": shift,
+            "flow_limit": flow_limit,
+        }
+        unit = {
+            "generator_bus": generator_bus,
+            "generation_min": generation_min,
+            "generation_max": generation_max,
+            "quadratic_cost": quadratic_cost,
+            "linear_cost": linear_cost,
+            "constant_cost": constant_cost,
+        }
+        return cls(*from_arguments(bus, branch, unit, reference_bus, base_mva), name=name)
+
+    def __repr__(self) -> str:
+        return (
+            f"Network(name={self.name!r}, buses={len(self.buses.ids)}, "
+            f"generators={len(self.generators.bus)}, branches={len(self.branches.from_bus)})"
+        )
 
     @property
     def bus_ids(self) -> Ints:

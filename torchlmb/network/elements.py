@@ -1,0 +1,95 @@
+"""The parts of a grid, as columns.
+
+Rows keep the file's order, those out of service included. A `bus` column holds positions, never ids.
+Every column is a numpy array in MW, MVAr, $/h and radians, with infinity for "no limit": the file
+conventions (a tap of 0, a rating of 0, angles of ±360°) are resolved by the readers.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Buses:
+    """N buses."""
+
+    ids: Ints
+    names: tuple[str, ...]
+    in_service: Flags
+    reference: Flags
+    area: Ints
+    demand: Floats  # zero at a bus that is out of service
+    reactive_demand: Floats
+    shunt_conductance: Floats  # MW drawn at 1 p.u.: load on the grid, but on nobody's bill
+    shunt_susceptance: Floats  # MVAr injected at 1 p.u.
+    voltage: Floats  # p.u.
+    voltage_min: Floats
+    voltage_max: Floats
+    lat: Floats  # degrees, NaN where the case has none
+    lon: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Generators:
+    """K units. A unit costs quadratic·g² + linear·g + constant, plus its curve if it has one."""
+
+    names: tuple[str, ...]
+    bus: Ints
+    in_service: Flags  # false too when its bus is out of service
+    minimum: Floats
+    maximum: Floats
+    reactive_min: Floats
+    reactive_max: Floats
+    quadratic_cost: Floats
+    linear_cost: Floats
+    constant_cost: Floats
+    # Piecewise-linear costs: for each unit, None or (P, 2) points of (MW, $/h) with MW rising. As in
+    # MATPOWER the curve is the largest of the lines through neighbouring points, so it extends past its ends.
+    curves: tuple[Floats | None, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """M lines and transformers. Flow is positive from `from_bus` to `to_bus`."""
+
+    from_bus: Ints
+    to_bus: Ints
+    in_service: Flags  # false too when either bus is out of service
+    resistance: Floats  # p.u.
+    reactance: Floats
+    charging: Floats
+    tap: Floats
+    shift: Floats
+    limit: Floats
+    angle_min: Floats  # on θ_from − θ_to
+    angle_max: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class DCLines:
+    """Controllable links. P MW leaving `from_bus` arrive as P − fixed_loss − loss_rate·P."""
+
+    from_bus: Ints
+    to_bus: Ints
+    in_service: Flags
+    minimum: Floats
+    maximum: Floats
+    fixed_loss: Floats
+    loss_rate: Floats
+
+
+class Elements(NamedTuple):
+    """What a network is made of, in the order of its fields."""
+
+    base_mva: float
+    buses: Buses
+    generators: Generators
+    branches: Branches
+    dc_lines: DCLines
