@@ -1,0 +1,51 @@
+"""Run a data-dependent search where PyTorch's transforms cannot see it.
+
+Solvers branch on values and keep caches, which `vmap`, `jacfwd` and `torch.compile` cannot follow.
+So an OPF finds its solution inside `opaque`, and differentiates plain torch operations outside it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Search = Callable[..., tuple[Tensor, ...]]
+
+
+def opaque(function: Search, *tensors: Tensor) -> tuple[Tensor, ...]:
+    """Call `function` on plain, detached tensors, and return its results as constants.
+
+    Every argument has one leading batch dimension, of size B or 1, and every result one of size B.
+    Under `vmap` the mapped dimension is folded into the batch, so `function` still runs once.
+    Whatever it caches is an ordinary tensor, even under `inference_mode`.
+    """
+    return uncompiled(_Opaque.apply)(function, *(tensor.detach() for tensor in tensors))
+
+
+def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` as a graph break. Unlike a decorator, this loads the compiler only if it is in use."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
+class _Opaque(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Search, *tensors: Tensor) -> tuple[Tensor, ...]:
+        with torch.inference_mode(False), torch.no_grad():
+            return tuple(function(*(t.clone() if t.is_inference() else t for t in tensors)))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output)
+
+    @staticmethod
+    def vmap(
+        info: Any, in_dims: tuple[int | None, ...], function: Search, *tensors: Tensor
+    ) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
+        stacked = [t[None] if d is None else t.movedim(d, 0) for t, d in zip(tensors, in_dims[1:], strict=True)]
+        shape = torch.broadcast_shapes(*(t.shape[:2] for t in stacked))
+        folded = [
+            t[0] if t.shape[:2] == (1, 1) else t.expand(*shape, *t.shape[2:]).flatten(0, 1) for t in stacked
+        ]
+        results = tuple(result.unflatten(0, shape) for result in _Opaque.apply(function, *folded))
+        return results, (0,) * len(results)
