@@ -44,7 +44,7 @@ def test_what_is_not_text_is_refused(tmp_path, content, cause):
 
 
 def test_a_missing_file_and_a_folder_are_named(tmp_path):
-    with pytest.raises(InputError, match="absent.m: no such file"):
+    with pytest.raises(InputError, match=r"absent\.m: no such file"):
         read_text(tmp_path / "absent.m", limit=1000)
     with pytest.raises(InputError, match="is a folder"):
         read_text(tmp_path, limit=1000)

@@ -2,7 +2,10 @@
 
 import codecs
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import TextIO
 
 from torchlmb.errors import InputError
 
@@ -23,7 +26,22 @@ def read_text(path: Path, *, limit: int) -> str:
     raw = read_bytes(path, limit=limit)
     if len(raw) > limit:  # a pipe does not know its size in advance
         raise _too_large(path, limit)
-    return decode(raw, path)
+    return _decode(raw, path)
+
+
+@contextmanager
+def open_text(path: Path, *, limit: int) -> Iterator[TextIO]:
+    """A file too long to hold in memory, with the encoding judged from its first megabyte."""
+    head = read_bytes(path, limit=limit, first=1 << 20)
+    _decode(head, path, whole=False)  # refuses what is not text
+    encoding = _encoding_of(head, whole=False)
+    # The first accent of a cp1252 file may come after the part that looked like UTF-8.
+    errors = "torchlmb.cp1252" if encoding in ("utf-8", "cp1252") else "strict"
+    try:
+        with path.open(encoding=encoding, errors=errors) as file:
+            yield file
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is damaged {encoding} text: save it again as UTF-8") from None
 
 
 def read_bytes(path: Path, *, limit: int, first: int | None = None) -> bytes:
@@ -41,7 +59,7 @@ def read_bytes(path: Path, *, limit: int, first: int | None = None) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
 
 
-def encoding_of(raw: bytes, *, whole: bool = True) -> str:
+def _encoding_of(raw: bytes, *, whole: bool = True) -> str:
     """The codec for a file's bytes, or for its first bytes if not `whole`."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
@@ -60,11 +78,11 @@ def encoding_of(raw: bytes, *, whole: bool = True) -> str:
     return "latin-1"  # cp1252 leaves five bytes undefined
 
 
-def decode(raw: bytes, path: Path, *, whole: bool = True) -> str:
+def _decode(raw: bytes, path: Path, *, whole: bool = True) -> str:
     """The text of the bytes of `path`, or of its first bytes if not `whole`."""
     if raw.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         raise InputError(f"{path} is a compressed archive, not text: unpack it first")
-    encoding = encoding_of(raw, whole=whole)
+    encoding = _encoding_of(raw, whole=whole)
     try:
         text = codecs.getincrementaldecoder(encoding)().decode(raw, final=whole)
     except UnicodeDecodeError as error:
@@ -80,3 +98,12 @@ def decode(raw: bytes, path: Path, *, whole: bool = True) -> str:
 def _too_large(path: Path, limit: int) -> InputError:
     size = f"{limit / 1e6:,.0f} MB" if limit >= 1e6 else f"{limit:,} bytes"
     return InputError(f"{path} is larger than the limit of {size} for this kind of file")
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeDecodeError):
+        raise error
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("torchlmb.cp1252", _as_cp1252)

@@ -1,0 +1,152 @@
+"""Census identifiers: their spellings, what spreadsheets do to them, and whether two files can be joined."""
+
+import re
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from torchlmb.census.layout import name_key
+from torchlmb.census.table import Table
+from torchlmb.errors import InputError, listing
+
+_WHOLE = ("geoid", "geoidfq", "affgeoid", "ucgid", "geoid20", "geoid10", "geography id", "tract geoid")
+_LOOSE = (
+    *("fips", "tract fips", "tract id", "census tract", "tract"),
+    *("zip code tabulation area", "zcta", "zcta5", "zcta5ce20", "zip code", "zip"),
+    *("metropolitan statistical area/micropolitan statistical area", "geography", "id"),
+)
+_PARTS = (
+    (("statefp", "state"), 2),
+    (("countyfp", "county"), 3),
+    (("tractce", "tract"), 6),
+    (("blkgrpce", "block group"), 1),
+)
+ID_COLUMNS = (*_WHOLE, *_LOOSE, *(name for names, _ in _PARTS for name in names))
+
+_QUALIFIED = re.compile(r"(\d{3})[0-9A-Z]{2,4}US(\w*)", re.IGNORECASE)  # summary level, variant, code
+_SCIENTIFIC = re.compile(r"(\d)(?:[.,](\d*))?E\+?(\d{1,2})", re.IGNORECASE)
+_DECORATED = re.compile(r"(?:'|ZCTA5 )?(\d+|\d{1,3}(?:[,. \xa0\u202f]\d{3})+)(?:[.,]0{1,2})?", re.IGNORECASE)
+_TRACT, _BLOCK_GROUP, _ZCTA = "140", "150", "860"
+_LEVEL_OF_LENGTH = {11: _TRACT, 12: _BLOCK_GROUP}
+# How a block group of states 01 to 09 starts once its zero is lost, and where no state's tracts start so.
+_MAYBE_SHORTENED = re.compile(r"1[01]|2[012]|40|5[01]|6[01]|8[01]|9[01]")
+_SURELY_SHORTENED = re.compile(r"60(?!0[1-5]0)|61|8[01]|9[01]")
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """The rows of a table that are of its main geography, and their GEOIDs."""
+
+    table: Table
+    column: int  # the one to name in a message about an id
+    geoids: list[str]
+    notices: list[str]
+
+
+def read_places(table: Table, name: str | None = None, known: Collection[str] = ()) -> Places:
+    """Identify the rows of a table. `known` holds other files' ids, which show where a zero was lost."""
+    column, cells = _id_cells(table, name)
+    # data.census.gov puts a row of labels under its header.
+    indices = [index for index, cell in enumerate(cells) if name_key(cell) not in ("geography", "id")]
+    if not indices:
+        raise table.lacks("there are no rows of data")
+    parsed = [_parse(cells[index], table, index, column) for index in indices]
+    codes = _restore_zeros([code for _, code in parsed], known)
+    levels = [
+        level or (_LEVEL_OF_LENGTH.get(len(code), "") if code.isdigit() else "")
+        for (level, _), code in zip(parsed, codes, strict=True)
+    ]
+    counts = Counter(levels)
+    main = max(counts, key=lambda level: (level in (_TRACT, _BLOCK_GROUP, _ZCTA), counts[level]))
+
+    kept, geoids, others = [], [], []
+    for index, level, code in zip(indices, levels, codes, strict=True):
+        if level == main:
+            if main in (_TRACT, _BLOCK_GROUP) and code[5:11] == "000000":  # no tract has this number
+                raise table.error(index, column, _digits_gone(cells[index]))
+            kept.append(index)
+            geoids.append(code)
+        elif not level and not code.isdigit() and any(map(str.isdigit, code)):
+            raise table.error(index, column, f"{code[:40]!r} is not a GEOID")
+        else:
+            others.append(cells[index])
+    notices = [
+        f"{table.path.name}: rows of another geography were left out: {len(others):,} ({listing(others, 3)})."
+    ]
+    return Places(table.take(kept), column, geoids, notices if others else [])
+
+
+def check_joinable(first: set[str], second: set[str], files: str) -> None:
+    """Refuse two sets of ids that describe different things, where a join would keep a biased part."""
+    if first.isdisjoint(second):
+        a, b = min(first), min(second)
+        cause = "other areas, or other years' codes" if len(a) == len(b) else "different kinds of geography"
+        raise InputError(f"{files} have no GEOID in common ({a} against {b}): they hold {cause}")
+    counties = {code[:5] for code in first if len(code) >= 11} & {code[:5] for code in second}
+    first, second = ({code for code in codes if code[:5] in counties} for codes in (first, second))
+    # A file cut from a larger one lacks ids on one side. Redrawn tracts leave strays on both.
+    strays = min(len(first - second), len(second - first))
+    if strays >= 3 and strays > 0.05 * min(len(first), len(second)):
+        raise InputError(
+            f"{files}: only {len(first & second):,} of {len(first):,} GEOIDs match in the counties that both "
+            "cover; the 2010 and 2020 tract vintages are probably mixed, so use files that are all from 2020 "
+            "or later, or all from before"
+        )
+
+
+def _id_cells(table: Table, name: str | None) -> tuple[int, list[str]]:
+    column = table.column(name) if name else table.find(*_WHOLE)
+    if column is None:
+        parts = [(found, width) for names, width in _PARTS if (found := table.find(*names)) is not None]
+        widths = [width for _, width in parts]
+        if widths[:3] == [2, 3, 6] and all(
+            table.text(part)[0].isdigit() and len(table.text(part)[0]) <= width for part, width in parts
+        ):
+            pieces = [[cell and cell.zfill(width) for cell in table.text(part)] for part, width in parts]
+            return parts[2][0], ["".join(row) for row in zip(*pieces, strict=True)]
+        column = table.find(*_LOOSE)
+    if column is None:
+        raise table.lacks('no column of GEOIDs (name it GEOID, or give columns={"geoid": NAME})')
+    return column, table.text(column)
+
+
+def _parse(cell: str, table: Table, index: int, column: int) -> tuple[str, str]:
+    """The summary level if the cell gives one, and the code."""
+    if cell.isdigit():
+        return "", str(cell)
+    if not cell:
+        raise table.error(index, column, "empty, and a GEOID is needed")
+    if match := _QUALIFIED.fullmatch(cell):
+        return match[1], match[2] or cell
+    if match := _SCIENTIFIC.fullmatch(cell):
+        digits, length = match[1] + (match[2] or ""), int(match[3]) + 1
+        if len(digits) < length:
+            raise table.error(index, column, _digits_gone(cell))
+        return "", digits[:length]
+    if match := _DECORATED.fullmatch(cell):
+        return "", re.sub(r"\D", "", match[1])
+    return "", cell
+
+
+def _restore_zeros(codes: list[str], known: Collection[str]) -> list[str]:
+    # A block group without its zero is as long as a tract, so the file as a whole has to decide.
+    doubtful = {code for code in codes if len(code) == 11 and _MAYBE_SHORTENED.match(code)}
+    parents = {code[:11] for code in codes if len(code) == 12}
+    shortened = not any(code.startswith("0") for code in codes) and (
+        any(_SURELY_SHORTENED.match(code) or "0" + code in known for code in doubtful)
+        or (bool(parents) and parents.isdisjoint(codes))
+    )
+    lengths = {3: 5, 4: 5, 10: 11}
+    return [
+        "0" + code
+        if shortened and code in doubtful
+        else code.zfill(lengths.get(len(code), 0) if code.isdigit() else 0)
+        for code in codes
+    ]
+
+
+def _digits_gone(cell: str) -> str:
+    return (
+        f"{cell!r} is a GEOID rounded by a spreadsheet, and its digits are gone: use the original download, "
+        "or import that column as text"
+    )
