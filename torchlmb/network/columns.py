@@ -1,4 +1,4 @@
-"""Named columns of numbers that know where they came from, so that a fault is reported in the user's terms."""
+"""Columns of numbers that know where they came from, so that a fault is told in the user's terms."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -50,11 +50,7 @@ def read_costs(gencost: Floats, units: list[str], in_service: Flags, source: str
     for row, width in enumerate(widths):
         values = gencost[row, 4 : 4 + width]
         piecewise = model[row] == PIECEWISE
-        if not np.isfinite(values).all():
-            fault = "has a cost that is not a finite number"
-        else:
-            fault = _curve_fault(values.reshape(-1, 2)) if piecewise else _polynomial_fault(values)
-        if fault:
+        if fault := _fault(values, piecewise):
             if in_service[row]:
                 raise InputError(f"{source}: gencost row {row + 1}: {units[row]} {fault}")
         elif piecewise:
@@ -62,6 +58,12 @@ def read_costs(gencost: Floats, units: list[str], in_service: Flags, source: str
         else:
             coefficients[3 - min(width, 3) :, row] = values[-3:]
     return Costs(coefficients[0], coefficients[1], coefficients[2], tuple(curves))
+
+
+def _fault(values: Floats, piecewise: bool) -> str | None:
+    if not np.isfinite(values).all():
+        return "has a cost that is not a finite number"
+    return _curve_fault(values.reshape(-1, 2)) if piecewise else _polynomial_fault(values)
 
 
 def _polynomial_fault(coefficients: Floats) -> str | None:

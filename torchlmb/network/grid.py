@@ -64,7 +64,7 @@ class Network:
     ) -> Self:
         """Build a network of N buses, M branches and K units, all in service. Scalars broadcast.
 
-        (N,): `demand` and `shunt_conductance` in MW, `reactive_demand` in MVAr, `bus_ids` (1 to N by default).
+        (N,): `demand` and `shunt_conductance` in MW, `reactive_demand` in MVAr, `bus_ids` (default 1 to N).
         (M,): `from_bus` and `to_bus` as bus ids, `reactance` and `resistance` in p.u., `tap`, `shift` in
         radians, `flow_limit` in MW (infinity for none; 0 is a real limit).
         (K,): `generator_bus` as bus ids, `generation_min` and `generation_max` in MW, `quadratic_cost` in

@@ -1,0 +1,1 @@
+"""Case files, each brought to MATPOWER's tables."""
