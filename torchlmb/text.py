@@ -15,7 +15,6 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _WIDE = (("utf-32-le", 4, (2, 3)), ("utf-32-be", 4, (0, 1)), ("utf-16-le", 2, (1,)), ("utf-16-be", 2, (0,)))
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
@@ -31,12 +30,10 @@ def read_text(path: Path, *, limit: int) -> str:
 
 @contextmanager
 def open_text(path: Path, *, limit: int) -> Iterator[TextIO]:
-    """A file too long to hold in memory, with the encoding judged from its first megabyte."""
+    """A file too long to hold in memory, judged by its first megabyte."""
     head = read_bytes(path, limit=limit, first=1 << 20)
     _decode(head, path, whole=False)  # refuses what is not text
-    encoding = _encoding_of(head, whole=False)
-    # The first accent of a cp1252 file may come after the part that looked like UTF-8.
-    errors = "torchlmb.cp1252" if encoding in ("utf-8", "cp1252") else "strict"
+    encoding, errors = _codec(head)
     try:
         with path.open(encoding=encoding, errors=errors) as file:
             yield file
@@ -59,32 +56,27 @@ def read_bytes(path: Path, *, limit: int, first: int | None = None) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
 
 
-def _encoding_of(raw: bytes, *, whole: bool = True) -> str:
-    """The codec for a file's bytes, or for its first bytes if not `whole`."""
+def _codec(raw: bytes) -> tuple[str, str]:
+    """The encoding and the error handler for a file that starts with these bytes."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
-            return encoding
+            return encoding, "strict"
     # Our files are mostly ASCII, so without a mark the wide encodings show in where their zero bytes fall.
     head = raw[:4096]
     for encoding, width, zeros in _WIDE:
         if all(head[start::width].count(0) > len(head) / width / 2 for start in zeros):
-            return encoding
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            codecs.getincrementaldecoder(encoding)().decode(raw, final=whole)
-        except UnicodeDecodeError:
-            continue
-        return encoding
-    return "latin-1"  # cp1252 leaves five bytes undefined
+            return encoding, "strict"
+    # Deciding byte by byte needs no second pass, and copes with a file edited in both encodings.
+    return "utf-8-sig", "torchlmb.cp1252"
 
 
 def _decode(raw: bytes, path: Path, *, whole: bool = True) -> str:
     """The text of the bytes of `path`, or of its first bytes if not `whole`."""
     if raw.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         raise InputError(f"{path} is a compressed archive, not text: unpack it first")
-    encoding = _encoding_of(raw, whole=whole)
+    encoding, errors = _codec(raw)
     try:
-        text = codecs.getincrementaldecoder(encoding)().decode(raw, final=whole)
+        text = codecs.getincrementaldecoder(encoding)(errors).decode(raw, final=whole)
     except UnicodeDecodeError as error:
         raise InputError(
             f"{path} is binary, or damaged {encoding} text (byte {error.start}): save it again as UTF-8"

@@ -5,7 +5,7 @@ import pandas as pd
 
 from torchlmb.census import notation, quantities
 from torchlmb.census.table import FilePath, Table, read_table
-from torchlmb.errors import listing
+from torchlmb.errors import InputError, listing
 from torchlmb.network.grid import Flags, Floats, Ints, Network
 
 BUS_COLUMNS = ("bus", "bus id", "bus_i", "bus number", "bus num", "bus no", "node")
@@ -32,7 +32,7 @@ def read_income(path: FilePath, network: Network, *, decimal: str | None = None)
     ids, file = network.bus_ids[position], table.path.name
     known = (counts > 0) & (incomes.values > 0)
     if not known.any():
-        raise table.lacks("no bus has both households and an income")
+        raise InputError(f"{table.path}: no bus has both households and an income")
     notices = list(table.notices)
     unknown = ~known & (counts != 0) & ((counts > 0) | (incomes.values > 0))
     if unknown.any():

@@ -1,11 +1,13 @@
 """Census identifiers: their spellings, what spreadsheets do to them, and whether two files can be joined."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 
 from torchlmb.census.layout import name_key
+from torchlmb.census.notation import is_missing
 from torchlmb.census.table import Table
 from torchlmb.errors import InputError, listing
 
@@ -25,7 +27,7 @@ ID_COLUMNS = (*_WHOLE, *_LOOSE, *(name for names, _ in _PARTS for name in names)
 
 _QUALIFIED = re.compile(r"(\d{3})[0-9A-Z]{2,4}US(\w*)", re.IGNORECASE)  # summary level, variant, code
 _SCIENTIFIC = re.compile(r"(\d)(?:[.,](\d*))?E\+?(\d{1,2})", re.IGNORECASE)
-_DECORATED = re.compile(r"(?:'|ZCTA5 )?(\d+|\d{1,3}(?:[,. \xa0\u202f]\d{3})+)(?:[.,]0{1,2})?", re.IGNORECASE)
+_DECORATED = re.compile(r"(?:'|ZCTA5 )?(\d+|\d{1,3}(?:[,. ]\d{3})+)(?:[.,]0{1,2})?", re.IGNORECASE)
 _TRACT, _BLOCK_GROUP, _ZCTA = "140", "150", "860"
 _LEVEL_OF_LENGTH = {11: _TRACT, 12: _BLOCK_GROUP}
 # How a block group of states 01 to 09 starts once its zero is lost, and where no state's tracts start so.
@@ -98,11 +100,11 @@ def _id_cells(table: Table, name: str | None) -> tuple[int, list[str]]:
     column = table.column(name) if name else table.find(*_WHOLE)
     if column is None:
         parts = [(found, width) for names, width in _PARTS if (found := table.find(*names)) is not None]
-        widths = [width for _, width in parts]
-        if widths[:3] == [2, 3, 6] and all(
-            table.text(part)[0].isdigit() and len(table.text(part)[0]) <= width for part, width in parts
+        # A column called "state" may hold names, and one called "tract" whole GEOIDs.
+        if [width for _, width in parts[:3]] == [2, 3, 6] and all(
+            any(0 < len(_digits(cell)) <= width for cell in table.text(part)) for part, width in parts
         ):
-            pieces = [[cell and cell.zfill(width) for cell in table.text(part)] for part, width in parts]
+            pieces = [_part(table, part, width) for part, width in parts]
             return parts[2][0], ["".join(row) for row in zip(*pieces, strict=True)]
         column = table.find(*_LOOSE)
     if column is None:
@@ -110,12 +112,29 @@ def _id_cells(table: Table, name: str | None) -> tuple[int, list[str]]:
     return column, table.text(column)
 
 
+def _part(table: Table, column: int, width: int) -> list[str]:
+    codes = [_digits(cell) for cell in table.text(column)]
+    for index, code in enumerate(codes):
+        if not 0 < len(code) <= width:
+            cell = table.text(column)[index]
+            raise table.error(index, column, f"{cell[:40]!r} is not a code of {width} digits")
+    return [code.zfill(width) for code in codes]
+
+
+def _digits(cell: str) -> str:
+    """The digits of a code that may have been formatted as a number, or "" for any other text."""
+    if cell.isascii() and cell.isdigit():
+        return str(cell)
+    match = _DECORATED.fullmatch(unicodedata.normalize("NFKC", cell))
+    return re.sub(r"\D", "", match[1]) if match else ""
+
+
 def _parse(cell: str, table: Table, index: int, column: int) -> tuple[str, str]:
     """The summary level if the cell gives one, and the code."""
-    if cell.isdigit():
-        return "", str(cell)
-    if not cell:
-        raise table.error(index, column, "empty, and a GEOID is needed")
+    if digits := _digits(cell):
+        return "", digits
+    if is_missing(cell):
+        raise table.error(index, column, "no value, and a GEOID is needed")
     if match := _QUALIFIED.fullmatch(cell):
         return match[1], match[2] or cell
     if match := _SCIENTIFIC.fullmatch(cell):
@@ -123,8 +142,6 @@ def _parse(cell: str, table: Table, index: int, column: int) -> tuple[str, str]:
         if len(digits) < length:
             raise table.error(index, column, _digits_gone(cell))
         return "", digits[:length]
-    if match := _DECORATED.fullmatch(cell):
-        return "", re.sub(r"\D", "", match[1])
     return "", cell
 
 

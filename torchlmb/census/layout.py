@@ -15,6 +15,8 @@ from torchlmb.census.records import MAX_LINE, Record, json_records, open_workboo
 from torchlmb.errors import InputError, listing
 from torchlmb.text import open_text, read_bytes
 
+MAX_COLUMNS = 200_000
+
 _SAMPLE_ROWS = 100
 _SAMPLE_CHARACTERS = 1 << 18
 _SEPARATORS = ("\t", ";", "|", ",")  # the comma is last, as it also turns up inside numbers and names
@@ -119,6 +121,8 @@ def detect(path: Path, expect: Collection[str], limit: int) -> Layout:
         return Layout(path, limit, "json", header, row)
     if re.match(r"<(?:!doctype|html|\?xml)", start, re.IGNORECASE):
         raise InputError(f"{path} is a web page or XML, not a table: download it again as CSV")
+    if any(line.count(mark) >= MAX_COLUMNS for line in lines for mark in _SEPARATORS):
+        raise InputError(f"{path} passes the limit of {MAX_COLUMNS:,} columns")
     separator, sample = _split(lines, keys, path)
     row, header = _header(sample, keys, path)
     return Layout(path, limit, "text", header, row, separator)
@@ -173,7 +177,7 @@ def _header(sample: list[Record], keys: set[str], path: Path) -> tuple[int, tupl
     full = [
         (row, cells)
         for row, cells in rows
-        if filled[row] >= usual or all(is_number(cell) for cell in cells if cell)
+        if filled[row] >= min(usual, max(3, 0.75 * usual)) or all(is_number(cell) for cell in cells if cell)
     ]
     named = [record for record in rows if _matches([record], keys) > 1]
     named = named or [record for record in full if _matches([record], keys)]
@@ -182,7 +186,13 @@ def _header(sample: list[Record], keys: set[str], path: Path) -> tuple[int, tupl
         row, cells = next((record for record in rows if not _is_prose(record[1][0])), rows[0])
     while not cells[-1]:
         cells = cells[:-1]
-    return row, (cells[0].removeprefix("# "), *map(str, cells[1:]))
+    return row, tuple(map(_name, [cells[0].removeprefix("# "), *cells[1:]]))
+
+
+def _name(cell: str) -> str:
+    """A header's cell, with a bus id that was formatted as 7.0 back in plain digits."""
+    whole = re.fullmatch(r"(\d{1,18})(?:[.,]0{1,2})?", cell)
+    return unicodedata.normalize("NFKC", whole[1]) if whole else unicodedata.normalize("NFC", cell)
 
 
 def _matches(sample: list[Record], keys: set[str]) -> int:

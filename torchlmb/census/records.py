@@ -27,6 +27,8 @@ def text_records(
     lines: Iterable[str], separator: str, path: Path, *, first: int = 1, strict: bool = True
 ) -> Iterator[Record]:
     """The rows of delimited text, numbered from `first`."""
+    # A GIS export's outline of one tract can pass the csv module's limit on a cell, which is global.
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
     # Strict reading refuses a quote left open, which would swallow the rows after it. It also refuses
     # padding after a closing quote, so that goes first.
     trimmed = (_unpad(line, separator) for line in lines)

@@ -65,13 +65,13 @@ def read_numbers(
     expect: Collection[str] = (),
     decimal: str | None = None,
 ) -> NumberStream:
-    """Check and count the rows of `columns` (all by default), named as `read_header` gives them.
+    """Check and count the rows of `columns`: names from `read_header`, by default all that are not empty.
 
     This reads the file once, so that a bad cell near its end stops a long job before it starts.
     """
     check_decimal(decimal)
     layout = detect(as_path(path), expect, MAX_BYTES)
-    names = layout.header if columns is None else tuple(columns)
+    names = tuple(filter(None, layout.header) if columns is None else columns)
     places: dict[str, list[int]] = {}
     for position, name in enumerate(layout.header):
         places.setdefault(name, []).append(position)
@@ -87,7 +87,11 @@ def read_numbers(
     rows = sum(len(piece) for piece in parser.pieces())
     if not rows:
         raise no_rows(layout)
-    return NumberStream(names, rows, layout.notices(parser.notes), layout, positions, parser.mark)
+    notices = layout.notices(parser.notes)
+    if columns is None and "" in places:
+        unnamed = listing(position + 1 for position in places[""])
+        notices += (f"{layout.path.name}: column {unnamed} has no name and was not read.",)
+    return NumberStream(names, rows, notices, layout, positions, parser.mark)
 
 
 class _Parser:

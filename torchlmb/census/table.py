@@ -129,17 +129,26 @@ def read_table(
         column: [] for column, name in enumerate(layout.header) if keep is None or keep(name)
     }
     most = min(MAX_ROWS, MAX_CELLS // max(len(cells), 1))
+    too_long = InputError(f"{path} passes the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells")
+    if layout.kind == "text" and _count_lines(layout.path) > layout.header_row + most:
+        raise too_long
     rows: list[int] = []
     notes: list[int] = []
     for row, record in layout.data(layout.records(), notes):
         if len(rows) == most:
-            raise InputError(f"{path} passes the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells")
+            raise too_long
         rows.append(row)
         for column, text in cells.items():
             text.append(record[column])
     if not rows:
         raise no_rows(layout)
     return Table(layout, rows, cells, decimal, layout.notices(notes))
+
+
+def _count_lines(path: Path) -> int:
+    """Far quicker than parsing, so that a file over the limit is refused at once."""
+    with path.open("rb") as file:
+        return sum(block.count(b"\n") for block in iter(lambda: file.read(1 << 20), b""))
 
 
 def as_path(path: FilePath) -> Path:

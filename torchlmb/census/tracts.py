@@ -21,7 +21,7 @@ _KEYS = {field: [name_key(name) for name in names] for field, names in quantitie
 _LABELS = {
     "income": re.compile(
         r"estimate(medianhouseholdincomeinthepast12monthsin\d{4}inflationadjusteddollars"
-        r"|householdsmedianincomedollars)"
+        r"|householdsmedianincome)"
     ),
     "households": re.compile("estimatehouseholdstotal"),
 }
@@ -183,7 +183,7 @@ def _read_fields(places: Places, named: dict[str, str], notices: list[str]) -> l
             values = part.table.numbers(column, missing=True, size="small")
         series[field] = first_rows(part, pd.DataFrame({field: values}), notices)[field]
         unknown = series[field].index[series[field].isna()]
-        if len(unknown) and field != "lon":
+        if len(unknown):
             notices.append(f"{file}: places whose {_word(field)} is unknown: {_count(unknown)}.")
     if "lat" in located:
         lat = series["lat"]
@@ -217,16 +217,16 @@ def _join(found: list[_Column], notices: list[str]) -> pd.DataFrame:
             continue
         old = merged[field]
         both = f"{files[field]} and {column.file}"
-        # Files of other counties stack. Files of the same county must be of one geography and vintage.
-        if {code[:5] for code in old.index} & {code[:5] for code in new.index}:
-            if not old.index.intersection(new.index).empty or len(old.index[0]) != len(new.index[0]):
-                check_joinable(set(old.index), set(new.index), both)
-            shared = old.dropna().index.intersection(new.dropna().index)
-            differ = shared[old[shared] != new[shared]]
-            if len(differ) and field != "lon":
-                notices.append(f"{both} disagree on {_word(field)}, and the first counts: {_count(differ)}.")
-            elif len(shared) and field != "lon":
-                notices.append(f"{both} both give {_word(field)}; duplicates count once: {_count(shared)}.")
+        # Files of separate areas stack. Any others must be of one geography and vintage.
+        lengths = {len(code) for code in (old.index[0], new.index[0]) if code.isdigit()}
+        if len(lengths) > 1 or not old.index.intersection(new.index).empty:
+            check_joinable(set(old.index), set(new.index), both)
+        shared = old.dropna().index.intersection(new.dropna().index)
+        differ = shared[old[shared] != new[shared]]
+        if len(differ):
+            notices.append(f"{both} disagree on {_word(field)}, and the first counts: {_count(differ)}.")
+        elif len(shared):
+            notices.append(f"{both} both give {_word(field)}; duplicates count once: {_count(shared)}.")
         merged[field] = old.combine_first(new).reindex(old.index.union(new.index, sort=False))
         files[field] += f" + {column.file}"
 
@@ -243,7 +243,7 @@ def _join(found: list[_Column], notices: list[str]) -> pd.DataFrame:
 
 
 def _word(field: str) -> str:
-    return {"households": "number of households", "lat": "location"}.get(field, field)
+    return {"households": "number of households", "lat": "location", "lon": "location"}.get(field, field)
 
 
 def _count(geoids: Sequence[str]) -> str:
