@@ -42,6 +42,15 @@ def _public(name):
     return ppc
 
 
+def two_buses(resistance, reactance=0.0):
+    """1 MW behind one branch, on a base of 1 MVA."""
+    ppc = public("case22")
+    ppc["bus"], ppc["branch"] = ppc["bus"][:2], ppc["branch"][:1]
+    ppc["bus"][1, [idx_bus.PD, idx_bus.QD]] = 1, 0
+    ppc["branch"][0, [idx_brch.BR_R, idx_brch.BR_X, idx_brch.RATE_A]] = resistance, reactance, 0
+    return ppc
+
+
 def _table(*columns):
     return np.column_stack(np.broadcast_arrays(*columns)).astype(float)
 

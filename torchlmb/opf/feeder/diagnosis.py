@@ -26,37 +26,54 @@ class _Limits(NamedTuple):
     excess: Linear  # at most zero
 
 
-def diagnose(feeder: Radial, load: Floats, price: float) -> Diagnosis:
-    """Solve the relaxation again with a solver that reports a status. `load` is (2n,) p.u., `price` $/MWh."""
-    stacked = cp.Variable(sum(sizes(feeder)))
-    model = BranchFlow(feeder, split(feeder, stacked))
-    physics = power_flow(model, *np.split(load, 2))
-    if units := model.unit_ranges():
-        physics.append(_one_sided(units).excess <= 0)
-    limits = _network_limits(model)
+class Examination:
+    """The relaxation once more, for a solver that reports a status, and a copy whose limits can be broken."""
 
-    # The relaxation holds every AC power flow, so what it cannot serve nothing can.
-    violation = cp.Variable(len(limits.names), nonneg=True)
-    status = _solve(cp.sum(violation), [*physics, limits.excess <= violation])
-    if status == cp.INFEASIBLE:
-        total = np.split(load, 2)[0].sum() * feeder.base
-        return Diagnosis(
-            True, f"the lines cannot carry {total:.6g} MW at any voltage; check the demand's units"
+    def __init__(self, feeder: Radial) -> None:
+        stacked = cp.Variable(sum(sizes(feeder)))
+        self._model = model = BranchFlow(feeder, split(feeder, stacked))
+        n = len(feeder.buses)
+        self._load, self._price, self._weight = cp.Parameter(2 * n), cp.Parameter(), cp.Parameter(nonneg=True)
+        physics = power_flow(model, self._load[:n], self._load[n:])
+        if units := model.unit_ranges():
+            physics.append(_one_sided(units).excess <= 0)
+        self._names, excess = _network_limits(model)
+
+        self._within = excess <= 0
+        cost = self._price * model.x.p[0] + self._weight * local_cost(feeder, stacked)
+        self._strict = cp.Problem(cp.Minimize(cost), [*physics, self._within])
+
+        # The substation keeps its voltage, or raising it would be the cheapest cure for every low voltage.
+        if (ceiling := feeder.network.buses.voltage_max[feeder.reference]) < np.inf:
+            physics.append(model.x.v[feeder.position(np.array([feeder.reference]))] <= ceiling**2)
+        self._violation = cp.Variable(len(self._names), nonneg=True)
+        self._elastic = cp.Problem(
+            cp.Minimize(cp.sum(self._violation)), [*physics, excess <= self._violation]
         )
-    if status == cp.OPTIMAL and np.max(violation.value) > _VIOLATION:
-        return Diagnosis(True, _violations(model, limits.names, np.asarray(violation.value)))
 
-    within = limits.excess <= 0
-    cost = (price * model.x.p[0] + local_cost(feeder, stacked)) / max(abs(price), 1)
-    status = _solve(cost, [*physics, within])
-    if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        x = model.x
-        gap = x.current.value - (x.flow.value**2 + x.reactive_flow.value**2) / model.sending.value
-        invented = gap * np.hypot(*feeder.impedance)
-        if invented.max() > _INVENTED:
-            pressing = [limits.names[row] for row in np.flatnonzero(within.dual_value > _INVENTED)]
-            return Diagnosis(False, _looseness(feeder, invented, price, pressing))
-    return Diagnosis(False, f"no backend gave an answer that could be certified (Clarabel reports {status})")
+    def diagnose(self, load: Floats, price: float, weight: float) -> Diagnosis:
+        """The cause of failure for one row of a `Scenario`."""
+        self._load.value, self._price.value, self._weight.value = load, price, weight
+        feeder, x = self._model.feeder, self._model.x
+        status = _solve(self._strict)
+        if status in cp.settings.SOLUTION_PRESENT:
+            gap = x.current.value - (x.flow.value**2 + x.reactive_flow.value**2) / self._model.sending.value
+            invented = gap * np.hypot(*feeder.impedance)
+            if invented.max() > _INVENTED:
+                pressing = [self._names[row] for row in np.flatnonzero(self._within.dual_value > _INVENTED)]
+                return Diagnosis(False, _looseness(feeder, invented, price / weight, pressing))
+
+        # The relaxation holds every AC power flow, so what it cannot serve nothing can.
+        elastic = _solve(self._elastic)
+        if elastic == cp.INFEASIBLE:
+            total = load[: len(feeder.buses)].sum() * feeder.base
+            return Diagnosis(True, f"its voltage collapses under {total:.6g} MW; check the demand's units")
+        proven = elastic == cp.OPTIMAL or (elastic == cp.OPTIMAL_INACCURATE and status == cp.INFEASIBLE)
+        if proven and (violation := np.asarray(self._violation.value)).max() > _VIOLATION:
+            return Diagnosis(True, _violations(self._model, self._names, violation))
+        return Diagnosis(
+            False, f"no backend gave an answer that could be certified (Clarabel reports {status})"
+        )
 
 
 def _network_limits(model: BranchFlow) -> _Limits:
@@ -92,6 +109,9 @@ def _violations(model: BranchFlow, names: list[str], violation: Floats) -> str:
 
 
 def _looseness(feeder: Radial, invented: Floats, price: float, pressing: list[str]) -> str:
+    # The substation's voltage nearly always presses on a limit, and is never the cause.
+    substation = f"at bus {feeder.network.bus_ids[feeder.reference]}"
+    pressing = [name for name in pressing if not name.endswith(substation)]
     if price < 0:
         reason = f"at a price of {price:.6g} $/MWh it pays to waste power"
     elif pressing:
@@ -105,12 +125,11 @@ def _looseness(feeder: Radial, invented: Floats, price: float, pressing: list[st
     )
 
 
-def _solve(objective: cp.Expression, constraints: list[cp.Constraint]) -> str:
-    problem = cp.Problem(cp.Minimize(objective), constraints)
+def _solve(problem: cp.Problem) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the status says the same
         try:
-            problem.solve(solver=cp.CLARABEL)
+            problem.solve(solver=cp.CLARABEL, warm_start=False)
         except cp.SolverError:
             return cp.SOLVER_ERROR
     return str(problem.status)

@@ -11,7 +11,7 @@ from torchlmb.errors import InfeasibleError, InputError, SolverError, listing
 from torchlmb.network import Network
 from torchlmb.network.elements import Ints
 from torchlmb.opf import checks
-from torchlmb.opf.feeder.diagnosis import diagnose
+from torchlmb.opf.feeder.diagnosis import Examination
 from torchlmb.opf.feeder.kkt import Scenario
 from torchlmb.opf.feeder.newton import Iterate
 from torchlmb.opf.feeder.radial import as_radial
@@ -160,11 +160,10 @@ class FeederOPF(nn.Module):
 
     def _failure(self, solved: Tensor, scenario: Scenario, batch: torch.Size) -> Exception:
         """An `InfeasibleError` for the scenarios shown to be infeasible, or if none is, a `SolverError`."""
-        prices = (scenario.price / scenario.weight)[:, 0].tolist()
+        examination = Examination(self._search.feeder)
+        load, price, weight = (part.cpu().numpy() for part in scenario)
         diagnoses = {
-            checks.scenario_index(row, batch): diagnose(
-                self._search.feeder, scenario.load[row].cpu().numpy(), prices[row]
-            )
+            checks.scenario_index(row, batch): examination.diagnose(load[row], price[row, 0], weight[row, 0])
             for row in (~solved).nonzero()[:, 0].tolist()
         }
         infeasible = [index for index, diagnosis in diagnoses.items() if diagnosis.infeasible]

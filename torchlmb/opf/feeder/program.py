@@ -46,9 +46,10 @@ class ConeLayer:
         stacked = cp.Variable(sum(sizes(feeder)))
         model = BranchFlow(feeder, split(feeder, stacked))
         demand, reactive_demand = cp.Parameter(len(feeder.buses)), cp.Parameter(len(feeder.buses))
-        price, weight = cp.Parameter(), cp.Parameter(nonneg=True)
+        price, weight, penalty = cp.Parameter(), cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
 
-        cost = price * model.x.p[0] + weight * local_cost(feeder, stacked)
+        losses = np.hypot(*feeder.impedance) @ model.x.current
+        cost = price * model.x.p[0] + weight * local_cost(feeder, stacked) + penalty * losses
         constraints = power_flow(model, demand, reactive_demand)
         constraints += [cp.SOC(np.ones(p.size), cp.vstack([p, q])) for p, q in model.loadings()]
         ranges = model.network_ranges() + model.unit_ranges()
@@ -63,18 +64,18 @@ class ConeLayer:
 
         self._layer = CvxpyLayer(
             cp.Problem(cp.Minimize(cost), constraints),
-            parameters=[demand, reactive_demand, price, weight],
+            parameters=[demand, reactive_demand, price, weight, penalty],
             variables=[stacked, constraints[0].dual_variables[0]],
             solver=backend,
             solver_args=BACKENDS[backend],
         )
 
     def __call__(
-        self, demand: Tensor, reactive_demand: Tensor, price: Tensor, weight: Tensor
+        self, demand: Tensor, reactive_demand: Tensor, price: Tensor, weight: Tensor, penalty: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The stacked variables and the (..., n) prices that minimise price · draw + weight · local cost."""
+        """The stacked variables and (n,) prices that minimise price·draw + weight·local cost + penalty·losses."""
         with torch.device("cpu"), warnings.catch_warnings():
             # A backend's doubts about its accuracy are settled by the certificate.
             warnings.simplefilter("ignore")
-            stacked, lmp = self._layer(demand, reactive_demand, price, weight)
+            stacked, lmp = self._layer(demand, reactive_demand, price, weight, penalty)
         return stacked, lmp

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlmb.opf.feeder.kkt import Conditions, Scenario
 from torchlmb.opf.feeder.newton import Iterate, polish, with_multipliers
-from torchlmb.opf.feeder.program import BACKENDS, ConeLayer
+from torchlmb.opf.feeder.program import ConeLayer
 from torchlmb.opf.feeder.radial import Radial
 from torchlmb.opf.feeder.sensitivity import Linearisation, binding, linearise
 
@@ -17,8 +17,9 @@ _log = logging.getLogger(__name__)
 
 _REMEMBERED = 256
 _CHUNK_ENTRIES = 2**22
-# At a price of zero the relaxation has loose optima beside the tight one. At this price it has only the latter.
-_SEED_PRICE = 1e-3
+# Backends and penalties on losses, in the order tried. Where power is free the relaxation has loose optima
+# beside the tight ones, and a penalty picks a tight one as the start. It is no part of what is certified.
+_ATTEMPTS = (("MOREAU", 0.0), ("MOREAU", 1e-3), ("DIFFCP", 1e-3))
 
 
 class Search:
@@ -60,9 +61,9 @@ class Search:
                     pending = pending[~solved[pending]]
                 # Doubling bounds the warm attempts when every scenario turns out to need the layer.
                 rows, pending, news, count = pending[:count], pending[count:], False, 2 * count
-                for backend in BACKENDS:
+                for backend, penalty in _ATTEMPTS:
                     if len(rows := rows[~solved[rows]]):
-                        answered, start = self._relax(backend, conditions, scenario.take(rows))
+                        answered, start = self._relax(backend, penalty, conditions, scenario.take(rows))
                         news |= bool(answered.any()) and attempt(rows[answered], start)
         return found, solved
 
@@ -87,11 +88,13 @@ class Search:
         entries = len(self.conditions.equal) * len(self.conditions.free)
         return rows.split(max(1, _CHUNK_ENTRIES // entries)) if len(rows) else ()
 
-    def _relax(self, backend: str, conditions: Conditions, scenario: Scenario) -> tuple[Tensor, Iterate]:
+    def _relax(
+        self, backend: str, penalty: float, conditions: Conditions, scenario: Scenario
+    ) -> tuple[Tensor, Iterate]:
         """Which scenarios the layer gave finite numbers for, and those as starts."""
         load, price, weight = scenario
-        price = torch.where(price.abs() < _SEED_PRICE, _SEED_PRICE, price)
-        inputs = [part.cpu() for part in (*load.chunk(2, -1), price[:, 0], weight[:, 0])]
+        costs = price[:, 0], weight[:, 0], torch.full_like(price[:, 0], penalty)
+        inputs = [part.cpu() for part in (*load.chunk(2, -1), *costs)]
         free = load.new_full((len(load), len(conditions.free)), torch.nan)
         with self._layer_lock, torch.device("cpu"):
             # One at a time, because a backend may abandon a whole batch for one bad scenario.
@@ -105,7 +108,7 @@ class Search:
                     _log.debug("%s failed on a feeder", backend, exc_info=True)
         answered = free.isfinite().all(-1)
         point = torch.cat([free, load], -1)[answered]
-        return answered, with_multipliers(conditions, point, Scenario(load, price, weight).take(answered))
+        return answered, with_multipliers(conditions, point, scenario.take(answered))
 
     def _remember(self, scenario: Scenario, found: Iterate) -> None:
         parts = [_features(scenario), *found]
