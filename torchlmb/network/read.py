@@ -18,6 +18,7 @@ from torchlmb.network.formats.matpower import read_matpower
 from torchlmb.network.formats.pandapower import read_pandapower
 from torchlmb.network.formats.powermodels import read_powermodels
 from torchlmb.network.formats.powerworld import read_powerworld
+from torchlmb.network.formats.psse import read_psse
 from torchlmb.network.formats.pypsa import read_pypsa
 from torchlmb.network.grid import Network
 from torchlmb.network.tables import from_tables
@@ -34,6 +35,7 @@ _FORMATS = {
 }
 _SUFFIXES = {".m": "matpower", ".raw": "psse", ".rawx": "psse-rawx", ".aux": "powerworld", ".json": None}
 _READERS = {
+    "psse": read_psse,
     "powerworld": read_powerworld,
     "pandapower-json": read_pandapower,
     "powermodels-json": read_powermodels,
@@ -103,8 +105,8 @@ def _require_costs(case: Case, path: Path) -> None:
     gencost = case.ppc.get("gencost", np.zeros((0, 0)))
     count = len(case.ppc["gen"])
     remedy = (
-        f"Pass read_network linear_cost= (and quadratic_cost=), a scalar or one value a unit ({count} in all), "
-        "or give the command line --costs FILE"
+        f"Pass read_network linear_cost= (and quadratic_cost=), a scalar or one value a unit "
+        f"({count} in all), or give the command line --costs FILE"
     )
     # PyPSA and PowerWorld write zeros where no cost was ever entered.
     if count and not np.nan_to_num(gencost[:count, 4:], nan=0).any():
@@ -143,4 +145,4 @@ def _on_earth(locations: Floats) -> Floats:
     places = locations[known]
     projected = (np.abs(places) > (90, 180)).any()
     around_origin = ((places < 0).any(axis=0) & (places > 0).any(axis=0)).all()
-    return np.where(known[:, None] & ~(projected | around_origin), locations, np.nan)
+    return np.where(np.expand_dims(known & ~(projected | around_origin), 1), locations, np.nan)

@@ -46,8 +46,8 @@ def from_module(module: powerio.PioModule, path: Path, *, handled: tuple[str, ..
         _add_star(case, transformer)
         locations.append([np.nan, np.nan])
     case.locations = np.array(locations, dtype=float).reshape(-1, 2)
-    if stores := [store["bus"] for store in network.storage if store["in_service"]]:
-        case.notices.append(f"storage is left out, at bus {listing(stores)}")
+    if stores := sum(store["in_service"] for store in network.storage):
+        case.notices.append(f"storage is left out ({stores} in service)")
     return case
 
 

@@ -44,6 +44,8 @@ def read_pandapower(module: powerio.PioModule, text: str, path: Path) -> Case:
     if _is_drawing(case, _table(net, "line")):
         case.locations = None
     loads = _table(net, "load")
+    if len(unknown := loads.index[_values(loads, "p_mw", np.nan).isna()]):
+        raise InputError(f"{path}: load {listing(unknown)}: p_mw is not a number")
     if len(flexible := loads.index[_values(loads, "controllable", 0) == 1]):
         case.notices.append(f"controllable loads are held at p_mw: load {listing(flexible)}")
     return case

@@ -19,6 +19,24 @@ _UNMODELLED = {
     "transformers": {"s_nom_extendable": 0},
     "links": {"p_nom_extendable": 0, "marginal_cost": 0},
 }
+_NUMBERS = {
+    *(
+        "active",
+        "v_nom",
+        "x",
+        "y",
+        "r",
+        "g",
+        "b",
+        "s_nom",
+        "s_max_pu",
+        "tap_ratio",
+        "phase_shift",
+        "efficiency",
+    ),
+    *("p_set", "q_set", "p_nom", "p_min_pu", "p_max_pu", "marginal_cost_quadratic"),
+    *(column for defaults in _UNMODELLED.values() for column in defaults),
+}
 
 
 def read_pypsa(folder: Path) -> Case:
@@ -33,36 +51,43 @@ def read_pypsa(folder: Path) -> Case:
         copy = Path(scratch)
         for file in files:
             (copy / file.name).write_text(read_text(file, limit=SIZE_LIMIT), encoding="utf-8")
+        tables = {kind: _table(copy, kind, folder) for kind in ("buses", "shunt_impedances", *_UNMODELLED)}
         case = from_module(parse(copy, "pypsa-csv", folder), folder)
-        tables = {kind: _table(copy, kind, folder) for kind in _UNMODELLED}
     case.ppc["gen_name"] = list(tables["generators"].index)
     _limit_branches(case, {kind: tables[kind] for kind in ("lines", "transformers")}, folder)
     for kind, defaults in _UNMODELLED.items():
         for column, default in defaults.items():
-            if len(names := tables[kind].index[_values(tables[kind], column, default, folder) != default]):
+            if len(names := tables[kind].index[_values(tables[kind], column, default) != default]):
                 case.notices.append(f"{column} in {kind}.csv is not applied: {listing(names)}")
     return case
 
 
 def _table(copy: Path, kind: str, folder: Path) -> pd.DataFrame:
-    file = copy / f"{kind}.csv"
+    """A component's table by name, with numbers checked: powerio puts its default in place of a bad one."""
+    file = folder / f"{kind}.csv"
     try:
-        return pd.read_csv(file, index_col=0, dtype=str, keep_default_na=False)
-    except (FileNotFoundError, pd.errors.EmptyDataError):
+        table = pd.read_csv(copy / file.name, dtype=str, keep_default_na=False, index_col=False).fillna("")
+    except FileNotFoundError:
         return pd.DataFrame()
-    except pd.errors.ParserError as error:
-        raise InputError(f"{folder / file.name}: {str(error).strip()}") from None
+    except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
+        raise InputError(f"{file}: {str(error).strip()}") from None
+    if "name" not in table:
+        raise InputError(
+            f"{file} has no column `name`: PyPSA's tables are comma-separated, with one header row"
+        )
+    table = table.set_index("name")
+    for column in _NUMBERS.intersection(table.columns):
+        cells = table[column].str.strip().str.lower()
+        table[column] = pd.to_numeric(cells.replace({"true": "1", "false": "0"}), errors="coerce").astype(
+            float
+        )
+        if len(bad := cells[table[column].isna() & (cells != "")]):
+            raise InputError(f"{file}: row {bad.index[0]}, column {column}: `{bad.iloc[0]}` is not a number")
+    return table
 
 
-def _values(table: pd.DataFrame, column: str, default: float, folder: Path) -> np.ndarray:
-    """An optional column of numbers or truth values."""
-    if column not in table:
-        return np.full(len(table), default)
-    words = {"": default, "true": 1, "false": 0}
-    try:
-        return np.array([words.get(cell.strip().lower(), cell) for cell in table[column]], dtype=float)
-    except ValueError as error:
-        raise InputError(f"{folder}: column {column}: {error}") from None
+def _values(table: pd.DataFrame, column: str, default: float) -> np.ndarray:
+    return table.reindex(columns=[column])[column].fillna(default).to_numpy(dtype=float)
 
 
 def _limit_branches(case: Case, tables: dict[str, pd.DataFrame], folder: Path) -> None:
@@ -76,7 +101,9 @@ def _limit_branches(case: Case, tables: dict[str, pd.DataFrame], folder: Path) -
     rating = case.column("branch", "RATE_A")
     if len(names) != len(rating):
         raise InputError(f"{folder}: not every line and transformer could be read")
-    rating *= np.concatenate([_values(table, "s_max_pu", 1, folder) for table in tables.values()])
+    rating *= np.concatenate([_values(table, "s_max_pu", 1) for table in tables.values()])
+    if len(ties := names[case.column("branch", "BR_X") == 0]):
+        case.notices.append(f"a branch with no reactance x is read as a tie: {listing(ties)}")
     if len(unrated := names[(rating == 0) & (case.column("branch", "BR_STATUS") == 1)]):
         case.notices.append(
             f"a rating of 0 is read as no limit, where PyPSA allows no flow: {listing(unrated)}"

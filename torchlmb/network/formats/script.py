@@ -14,7 +14,7 @@ from torchlmb.network.tables import HEADERS
 NUMBERS = ("baseMVA", "bus", "gen", "branch", "gencost", "dcline")
 TEXTS = ("version", "bus_name", "gen_name")
 
-_ASSIGNMENT = re.compile(r"([A-Za-z][\w.]*)\s*([({].*?[)}])?\s*=(?!=)\s*(.*)", re.DOTALL)
+_ASSIGNMENT = re.compile(r"""([A-Za-z][\w.]*)\s*([({][^'"]*?[)}])?\s*=(?!=)\s*(.*)""", re.DOTALL)
 _UNPACKING = re.compile(r"\[([\w\s,~]*)\]\s*=\s*(idx_\w+)(?:\(\))?")
 _KEYWORD = re.compile(
     r"(if|elseif|else|endif|endfunction|end|return|function|for|while|switch|try)\b(.*)", re.S
@@ -49,6 +49,8 @@ class Workspace:
     fields: set[str] = field(default_factory=set)
 
     def apply(self, code: str) -> None:
+        if "eval" in code and re.search(r"\beval(c|in)?\s*\(", code):
+            raise Unsupported("it runs text as code")
         if code == "define_constants":
             for indices in _INDICES.values():
                 self._define(indices, indices.values())
