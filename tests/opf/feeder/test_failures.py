@@ -41,7 +41,7 @@ def test_bad_arguments_are_named(network):
         feeder(demand, price=torch.inf)
     with pytest.raises(InputError, match="reactive_demand must be finite, but is NaN at bus 4"):
         feeder(demand, price=PRICE, reactive_demand=demand.index_fill(0, torch.tensor(3), torch.nan))
-    with pytest.raises(InputError, match='"raise" or "mask"'):
+    with pytest.raises(InputError, match="on_failure must be one of"):
         FeederOPF(network, on_failure="ignore")
     with pytest.raises(InputError, match="must be a Network"):
         FeederOPF("case22.m")

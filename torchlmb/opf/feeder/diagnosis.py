@@ -1,4 +1,4 @@
-"""Why a scenario has no certified optimum: no power flow within the limits, a loose relaxation, or neither."""
+"""Why a scenario has no certified optimum: no power flow within the limits, or a loose relaxation."""
 
 import warnings
 from typing import NamedTuple

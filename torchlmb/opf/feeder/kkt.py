@@ -106,7 +106,7 @@ class Conditions(NamedTuple):
         return torch.cat([cones, squared[:, m:] - 1, point @ self.linear.T - self.bound], -1)
 
     def gradient(self, point: Tensor, multipliers: Tensor, scenario: Scenario) -> Tensor:
-        """The Lagrangian's gradient in the point: zero in the free variables at an optimum, then the prices."""
+        """The Lagrangian's gradient in the point: at an optimum, zeros and then the prices."""
         cone, curved = multipliers[:, : len(self.current)], multipliers[:, : len(self.real)]
         return (
             scenario.price * self.supply[0]

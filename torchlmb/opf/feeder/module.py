@@ -48,7 +48,8 @@ class FeederOPF(nn.Module):
             raise InputError(
                 f"network must be a Network, as read_network gives, not {type(network).__name__}"
             )
-        self.on_failure = checked_on_failure(on_failure)
+        checks.check_choice("on_failure", on_failure, ("raise", "mask"))
+        self.on_failure = on_failure
         self._search = Search(as_radial(network))
 
     @property
@@ -173,13 +174,6 @@ class FeederOPF(nn.Module):
         )
         message = failure_message(headline, named, diagnoses[named[0]].cause)
         return InfeasibleError(message, infeasible) if infeasible else SolverError(message)
-
-
-def checked_on_failure(on_failure: OnFailure) -> OnFailure:
-    """The option itself, if it is one of the two."""
-    if on_failure not in ("raise", "mask"):
-        raise InputError(f'on_failure must be "raise" or "mask", not {on_failure!r}')
-    return on_failure
 
 
 def failure_message(headline: str, scenarios: list[tuple[int, ...]], cause: str) -> str:

@@ -51,7 +51,7 @@ def with_multipliers(conditions: Conditions, point: Tensor, scenario: Scenario) 
 
 
 def polish(conditions: Conditions, start: Iterate, scenario: Scenario) -> tuple[Iterate, Tensor]:
-    """Follow the optimum from the start's problem to the scenario's. Returns it, and (B,) which are certified.
+    """Follow the optimum from the start's problem to the scenario's, and say (B,) which are certified.
 
     A step stops at the first limit that it meets or the first multiplier that it takes to zero, and that row
     changes sides. Changing every violated row at once fails on a feeder, where a whole lateral's voltages

@@ -49,7 +49,7 @@ def split(feeder: Radial, stacked: Linear) -> Variables:
 
 
 class BranchFlow:
-    """The linear parts of the model. With current · sending = flow² + reactive_flow² it is exact on a tree."""
+    """The model's linear parts. With current · sending = flow² + reactive_flow² it is exact on a tree."""
 
     def __init__(self, feeder: Radial, x: Variables) -> None:
         buses, branches, units = feeder.network.buses, feeder.network.branches, feeder.network.generators
@@ -120,7 +120,7 @@ class BranchFlow:
             cost = _pick(each * index, len(feeder.curved_units), 1.0) @ x.curve
             line = _pick(each * (1 + np.searchsorted(local, unit)), 1 + len(local), slope / steepest) @ x.p
             names = [f"the cost of generator {unit + 1}"] * len(slope)
-            ranges.append(Range(names, cost - line, intercept / steepest / base, each * np.inf))
+            ranges.append(Range(names, cost - line, intercept / steepest / base, np.full(len(slope), np.inf)))
         return ranges
 
     def _angles(self) -> list[Range]:
@@ -154,7 +154,7 @@ def cost_coefficients(feeder: Radial) -> tuple[Floats, Floats]:
 
 def _segments(feeder: Radial, unit: int) -> tuple[Floats, Floats, float]:
     """The slopes ($/MWh) and intercepts ($/h) of a unit's cost curve, and the size of its slopes."""
-    power, cost = np.transpose(feeder.network.generators.curves[unit])
+    power, cost = np.asarray(feeder.network.generators.curves[unit]).T
     slope = np.diff(cost) / np.diff(power)
     # A straight stretch drawn through several points is one constraint; repeats would look like a kink.
     bends = np.append(True, ~np.isclose(slope[1:], slope[:-1], rtol=1e-12, atol=0))

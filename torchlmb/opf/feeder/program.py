@@ -19,7 +19,7 @@ BACKENDS: dict[str, dict[str, Any]] = {
 
 
 def power_flow(model: BranchFlow, demand: Linear, reactive_demand: Linear) -> list[cp.Constraint]:
-    """Real balance (whose multipliers are the prices), reactive balance, Ohm's law and the relaxed current."""
+    """Real balance (its multipliers are the prices), reactive balance, Ohm's law and the relaxed current."""
     x, sending = model.x, model.sending
     return [
         demand - model.served == 0,
@@ -40,7 +40,7 @@ def local_cost(feeder: Radial, stacked: cp.Variable) -> cp.Expression:
 
 
 class ConeLayer:
-    """The relaxation as a `CvxpyLayer` on one of `BACKENDS`. It reports no status: certify what it returns."""
+    """The relaxation as a `CvxpyLayer` on one of `BACKENDS`. It gives no status: certify its answers."""
 
     def __init__(self, feeder: Radial, backend: str) -> None:
         stacked = cp.Variable(sum(sizes(feeder)))
@@ -73,7 +73,7 @@ class ConeLayer:
     def __call__(
         self, demand: Tensor, reactive_demand: Tensor, price: Tensor, weight: Tensor, penalty: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The stacked variables and (n,) prices that minimise price·draw + weight·local cost + penalty·losses."""
+        """Minimise price·draw + weight·local cost + penalty·losses: the stacked variables and the prices."""
         with torch.device("cpu"), warnings.catch_warnings():
             # A backend's doubts about its accuracy are settled by the certificate.
             warnings.simplefilter("ignore")

@@ -71,7 +71,7 @@ def as_radial(network: Network) -> Radial:
     )
 
 
-def branch_name(network: Network, row: int) -> str:
+def branch_name(network: Network, row: int | np.integer) -> str:
     """A branch as messages name it, counting rows from one as a case file does."""
     ids, branches = network.bus_ids, network.branches
     return f"branch {row + 1} (bus {ids[branches.from_bus[row]]} to {ids[branches.to_bus[row]]})"

@@ -23,7 +23,7 @@ _ATTEMPTS = (("MOREAU", 0.0), ("MOREAU", 1e-3), ("DIFFCP", 1e-3))
 
 
 class Search:
-    """One feeder's solver. What it remembers changes its speed, never a price, and is not copied or pickled."""
+    """One feeder's solver. What it remembers changes only its speed, and is not copied or pickled."""
 
     def __init__(self, feeder: Radial) -> None:
         self.feeder = feeder
