@@ -71,3 +71,9 @@ def require(
     found = value.expand_as(ok)[row, column].item()
     shown = "NaN" if found != found else f"{found:g}"
     raise InputError(f"{name} {rule}, but is {shown} at {element(column)}{where}")
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Require one of a few words."""
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

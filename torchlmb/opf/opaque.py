@@ -42,7 +42,9 @@ class _Opaque(torch.autograd.Function):
     def vmap(
         info: Any, in_dims: tuple[int | None, ...], function: Search, *tensors: Tensor
     ) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
-        stacked = [t[None] if d is None else t.movedim(d, 0) for t, d in zip(tensors, in_dims[1:], strict=True)]
+        stacked = [
+            t[None] if d is None else t.movedim(d, 0) for t, d in zip(tensors, in_dims[1:], strict=True)
+        ]
         shape = torch.broadcast_shapes(*(t.shape[:2] for t in stacked))
         folded = [
             t[0] if t.shape[:2] == (1, 1) else t.expand(*shape, *t.shape[2:]).flatten(0, 1) for t in stacked

@@ -1,0 +1,101 @@
+"""Power transfer distribution factors: the linear map from injections to branch flows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torchlmb.errors import InputError
+from torchlmb.network.elimination import Elimination, sparse_tensor
+from torchlmb.network.topology import Topology
+
+# Up to this many entries, one dense product beats the sparse solve.
+DENSE_ENTRIES = 100_000
+
+Map = Callable[[Tensor], Tensor]
+
+
+class Ptdf:
+    """flow = PTDF·injection + `circulation`, the flow that phase shifters drive by themselves.
+
+    What an island's injections do not balance is withdrawn at its distributed slack.
+    The matrix itself is formed only for a small network.
+    """
+
+    def __init__(self, topology: Topology, device: torch.device) -> None:
+        incidence, ties = topology.incidence, np.flatnonzero(topology.tie)
+        branches, buses = incidence.shape
+        ordinary = topology.in_service & ~topology.tie
+        susceptance = np.divide(1.0, topology.reactance, out=np.zeros(branches), where=ordinary)
+
+        # The unknowns are the angles away from the references, then the flows on ties.
+        angles = np.setdiff1d(np.arange(buses), topology.references)
+        drop = incidence[:, angles]
+        per_angle = sp.diags_array(susceptance) @ drop
+        system = sp.block_array([[drop.T @ per_angle, drop[ties].T], [drop[ties], None]], format="csr")
+        to_flow = sp.hstack([per_angle, sp.eye_array(branches, format="csc")[:, ties]])
+        to_source = sp.vstack([sp.eye_array(buses, format="csr")[angles], sp.csr_array((len(ties), buses))])
+        try:
+            self._system = Elimination(system, device)
+        except torch.linalg.LinAlgError:
+            raise InputError("positive and negative reactances cancel, so the flows are undefined") from None
+
+        self._to_flow, self._from_flow = (sparse_tensor(m, device) for m in (to_flow, to_flow.T))
+        self._to_source, self._from_source = (sparse_tensor(m, device) for m in (to_source, to_source.T))
+        self.islands = torch.as_tensor(topology.islands.toarray(), device=device)
+        self.slack = torch.as_tensor(topology.slack.toarray(), device=device)
+
+        push = susceptance * topology.shift
+        source = torch.as_tensor(np.r_[drop.T @ push, topology.shift[ties]], device=device)
+        state = self._system.solve(source[:, None])
+        self.circulation = (self._to_flow @ state)[:, 0] - torch.as_tensor(push, device=device)
+        small = 0 < branches * buses <= DENSE_ENTRIES
+        self._dense = self.rows(torch.arange(branches, device=device)) if small else None
+
+    def flows(self, injection: Tensor) -> Tensor:
+        """(B, N) MW injected to (B, M) MW of flow, differentiably."""
+        if self._dense is not None:
+            return torch.addmm(self.circulation, injection, self._dense.T)
+        return _Linear.apply(injection, self._apply, self.transposed) + self.circulation
+
+    def rows(self, branches: Tensor) -> Tensor:
+        """The PTDF rows of a few branches, (len(branches), N)."""
+        picks = self.circulation.new_zeros(len(branches), len(self.circulation))
+        return self.transposed(picks.scatter_(1, branches[:, None], 1.0)).contiguous()
+
+    def transposed(self, weights: Tensor) -> Tensor:
+        """weights·PTDF: (B, M) to (B, N)."""
+        rows = self._from_source @ self._system.solve(self._from_flow @ weights.T.contiguous())
+        return (rows - self.islands.T @ (self.slack @ rows)).T
+
+    def _apply(self, injection: Tensor) -> Tensor:
+        balanced = torch.addmm(injection.T, self.slack.T, self.islands @ injection.T, alpha=-1)
+        return (self._to_flow @ self._system.solve(self._to_source @ balanced.contiguous())).T
+
+
+class _Linear(torch.autograd.Function):
+    """A linear map on the rows of a matrix, given with its transpose: all derivatives follow."""
+
+    @staticmethod
+    def forward(rows: Tensor, apply: Map, transposed: Map) -> Tensor:
+        return apply(rows).contiguous()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Map, Map], output: Tensor) -> None:
+        ctx.maps = inputs[1:]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Linear.apply(gradient, *reversed(ctx.maps)), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _Linear.apply(tangent, *ctx.maps)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int, None, None], rows: Tensor, *maps: Map) -> tuple[Tensor, int]:
+        rows = rows.movedim(in_dims[0], 0)
+        return _Linear.apply(rows.flatten(0, 1), *maps).unflatten(0, rows.shape[:2]), 0

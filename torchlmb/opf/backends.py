@@ -1,0 +1,60 @@
+"""The solvers behind a `CvxpyLayer`. Each is named in full, because the library's default changes."""
+
+from typing import Any
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+from cvxpylayers.interfaces.base import SolverInterface
+
+# In order of preference: for an answer to polish, and for the solver's own backward pass.
+FORWARD = ("clarabel", "moreau", "diffcp")
+DIFFERENTIATING = ("moreau", "diffcp")
+
+
+def layer_arguments(backend: str) -> dict[str, Any]:
+    """The keywords of `CvxpyLayer` that select a backend."""
+    if backend == "clarabel":
+        return {"solver": _ForwardClarabel()}
+    if backend == "moreau":
+        accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
+        return {"solver": "MOREAU", "solver_args": {"solver": "ipm", "ipm_settings": accuracy}}
+    return {"solver": "DIFFCP", "solver_args": {"eps": 1e-9}}
+
+
+class _ForwardClarabel(SolverInterface):
+    """Clarabel with no backward pass.
+
+    The stock backends prepare for one whether or not it is wanted: Moreau in time that grows with the
+    square of the network, diffcp by turning the quadratic cost into cones.
+    """
+
+    canon_solver = "CLARABEL"
+    supports_quad_obj = True
+
+    def setup(self, ctx: Any) -> None:
+        self._patterns = (ctx.reduced_P.problem_data_index, ctx.reduced_A.problem_data_index)
+
+    def solve_numpy(
+        self, P: Any, q: np.ndarray, A: np.ndarray, dims: Any, solver_args: dict[str, Any], needs_grad: bool
+    ) -> tuple[np.ndarray, np.ndarray, None]:
+        # cvxpy states the constraints as [A b]·[x; 1] in the cones, column by column.
+        quadratic, affine = (
+            sp.csc_array((values, indices, pointers), shape=shape, copy=True)
+            for values, (indices, pointers, shape) in zip((P, A), self._patterns, strict=True)
+        )
+        affine.eliminate_zeros()
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.direct_solve_method = "qdldl"
+        cones = [clarabel.ZeroConeT(dims.zero), clarabel.NonnegativeConeT(dims.nonneg)]
+        offset = affine[:, [-1]].toarray()[:, 0]
+        solution = clarabel.DefaultSolver(
+            sp.triu(quadratic, format="csc"), q[:-1], -affine[:, :-1], offset, cones, settings
+        ).solve()
+        if "Infeasible" in str(solution.status):
+            raise RuntimeError(f"Clarabel stopped with status {solution.status}")
+        return np.array(solution.x), np.array(solution.z), None
+
+    def derivative_numpy(self, dprimal: np.ndarray, ddual: np.ndarray, saved_state: Any) -> Any:
+        raise RuntimeError("this backend only finds regimes; derivatives come from their KKT systems")

@@ -1,0 +1,157 @@
+"""The DC OPF in cvxpy, wrapped in a `CvxpyLayer`. This is the module's solver."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+import torch
+from cvxpylayers.torch import CvxpyLayer
+from torch import Tensor
+
+from torchlmb.opf.backends import layer_arguments
+from torchlmb.opf.market import Market
+from torchlmb.opf.offers import Inputs
+
+# cvxpy forms a dense table of the objective's variables by all the parameters. Past this many entries,
+# the costs enter through constraints instead.
+DENSE_OBJECTIVE = 2_000_000
+
+
+class Answer(NamedTuple):
+    """A solver's answer, to its own accuracy, in MW and $/MWh."""
+
+    amounts: Tensor  # (B, J)
+    flow: Tensor  # (B, M)
+    prices: Tensor  # (B, N): the duals of the buses' balances
+    congestion: Tensor  # (B, corridors): positive on a lower limit, negative on an upper
+
+
+class Physics(NamedTuple):
+    """Kirchhoff's laws, with power counted in units of `unit` MW."""
+
+    unit: float
+    flow: cp.Variable  # (M,)
+    withdrawal: cp.Expression  # (N,): what leaves each bus along branches or as losses
+    constraints: list[cp.Constraint]
+
+
+def physics(market: Market) -> Physics:
+    """The network's equations. Flows are variables, which keeps them well scaled and allows ties."""
+    topology = market.topology
+    incidence, on = topology.incidence, topology.in_service
+    unit = market.power / incidence.shape[1]
+    reactance = np.where(on, topology.reactance, 0.0)
+    typical = float(np.median(np.abs(reactance[reactance != 0]))) if reactance.any() else 1.0
+
+    flow, angle = cp.Variable(len(on)), cp.Variable(incidence.shape[1])
+    ohm = cp.multiply(np.where(on, reactance / typical, 1.0), flow) == incidence @ angle - topology.shift / (
+        typical * unit
+    )
+    withdrawal, constraints = incidence.T @ flow, [ohm, angle[topology.references] == 0]
+    if market.loss_factor.any():
+        loss = cp.Variable(len(market.fixed_loss))
+        marginal = sp.csr_array(topology.islands * market.loss_factor.cpu().numpy()) @ incidence.T
+        constraints.append(loss == marginal @ flow + market.fixed_loss.cpu().numpy() / unit)
+        withdrawal = withdrawal + topology.slack.T @ loss
+    return Physics(unit, flow, withdrawal, constraints)
+
+
+class Layer:
+    """The program for one backend, with those bounds that `finite` marks."""
+
+    def __init__(self, market: Market, backend: str, finite: list[Tensor]) -> None:
+        self.market, self.finite = market, finite
+        placement, penalty = market.offers.placement, market.options.flow_penalty
+        buses, offers = placement.shape
+        self._unit, flow, withdrawal, constraints = physics(market)
+
+        amounts = cp.Variable(offers)
+        load, slope = cp.Parameter(buses), cp.Parameter(offers)
+        curvature, tau = cp.Parameter(offers, nonneg=True), cp.Parameter(nonneg=True)
+        balance = placement @ amounts - withdrawal == load
+
+        # Every bound is a parameter: Moreau drops a constant one.
+        corridors = flow[market.lines.corridors.cpu().numpy()] if len(market.lines.corridors) else flow
+        bounds, limits = [], []
+        for quantity, sign, mask in zip(
+            (amounts, amounts, corridors, corridors), (-1, 1) * 2, finite, strict=True
+        ):
+            if mask.any():
+                bounds.append(cp.Parameter(int(mask.sum())))
+                limits.append(sign * quantity[mask.cpu().numpy()] <= sign * bounds[-1])
+
+        self._rooted = offers * (buses + sum(bound.size for bound in bounds)) > DENSE_OBJECTIVE
+        if self._rooted:
+            spend = cp.Variable()
+            constraints.append(spend == slope @ amounts)
+            cost = cp.sum_squares(cp.multiply(curvature, amounts)) / 2 + spend
+        else:
+            cost = curvature @ cp.square(amounts) / 2 + slope @ amounts
+        if penalty:
+            cost += tau * cp.sum_squares(flow) / 2
+
+        self._layer = CvxpyLayer(
+            cp.Problem(cp.Minimize(cost), [balance, *limits, *constraints]),
+            parameters=[load, curvature, slope, *bounds, *([tau] if penalty else [])],
+            variables=[amounts, flow, *(c.dual_variables[0] for c in (balance, *limits))],
+            **layer_arguments(backend),
+        )
+
+    def __call__(self, inputs: Inputs) -> Answer:
+        """Solve a batch, on the host. Gradients pass back through the backend."""
+        market, unit = self.market, self._unit
+        terms = market.offers.terms(inputs)
+        price = market.offers.typical_price(terms, market.power).detach()
+        curvature = terms.curvature * unit / price
+        if self._rooted:
+            # The square root has no derivative at zero.
+            curvature = curvature.clamp(min=1e-30).sqrt()
+        far = 1e4 * market.power
+        pairs = zip(all_bounds(market, inputs), self.finite, strict=True)
+        parameters = [
+            (inputs.demand + market.offers.fixed_load) * market.ptdf.islands.sum(0) / unit,
+            curvature,
+            terms.slope / price,
+            *(bound[:, mask].clamp(-far, far) / unit for bound, mask in pairs if mask.any()),
+            *([market.options.flow_penalty * unit / price[:, 0]] if market.options.flow_penalty else []),
+        ]
+        batch = len(inputs.demand)
+        results = self._layer(*(p.expand(batch, *p.shape[1:]).cpu() for p in parameters))
+        amounts, flow, prices, *duals = (result.to(market.device) for result in results)
+
+        congestion = amounts.new_zeros(batch, len(market.lines.corridors))
+        for mask, sign in ((self.finite[3], -1), (self.finite[2], 1)):
+            if mask.any():
+                congestion[:, mask] += sign * duals.pop().detach()
+        return Answer(amounts * unit, flow * unit, -prices * price, congestion * price)
+
+
+class Layers:
+    """One layer a backend, built on first use and again when other bounds are finite."""
+
+    def __init__(self, market: Market) -> None:
+        self._market = market
+        self._built: dict[str, Layer] = {}
+
+    def solve(self, backend: str, inputs: Inputs) -> Answer | Exception:
+        """The backend's answer, or the reason why it has none."""
+        finite = [bound.isfinite().any(0) for bound in all_bounds(self._market, inputs)]
+        try:
+            # The libraries make their tensors on the default device. Their warnings about accuracy are
+            # no concern of the caller's, since every answer is certified afterwards.
+            with torch.device("cpu"), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                layer = self._built.get(backend)
+                if layer is None or not all(map(torch.equal, finite, layer.finite)):
+                    layer = self._built[backend] = Layer(self._market, backend, finite)
+                return layer(inputs)
+        except Exception as error:  # each backend has its own exceptions, and another backend may succeed
+            return error
+
+
+def all_bounds(market: Market, inputs: Inputs) -> tuple[Any, ...]:
+    """The lower and upper bounds of the offers, then those of every corridor."""
+    terms = market.offers.terms(inputs)
+    return (terms.lower, terms.upper, *market.lines.bounds(inputs.flow_limit, market.lines.corridors))

@@ -1,0 +1,124 @@
+"""The DC OPF of one network on one device: from a call's inputs to a `Program`, and back to results."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchlmb.network.ptdf import Ptdf
+from torchlmb.network.topology import Topology
+from torchlmb.opf.lines import Lines
+from torchlmb.opf.offers import Inputs, Offers, joined
+from torchlmb.opf.program import UPPER, Point, Program
+from torchlmb.opf.regime import scatter
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `DCOPF` that shape its program."""
+
+    shedding_price: float | None
+    flow_penalty: float
+    dc_lines: bool
+
+
+class Watchlist(NamedTuple):
+    """The rows of a program: every island's balance, then the corridors whose limits have mattered."""
+
+    corridors: Tensor  # (W − islands,)
+    rows: Tensor  # (W, N): H, the delivery factors of each island and then PTDF rows
+    offset: Tensor  # (W,): each row's value with no injections
+    matrix: Tensor  # (W, J + W)
+
+
+class Market:
+    """Offers, lines and losses together. `base_flow` (M,) is where losses are linearised, if anywhere."""
+
+    def __init__(
+        self, topology: Topology, options: Options, base_flow: Tensor | None, device: torch.device
+    ) -> None:
+        network = topology.network
+        self.topology, self.options, self.device = topology, options, device
+        self.ptdf = Ptdf(topology, device)
+        self.lines = Lines(topology, device)
+        self.offers = Offers(
+            network, device, shedding_price=options.shedding_price, dc_lines=options.dc_lines
+        )
+        minimum = network.generators.minimum[network.generators.in_service]
+        self.power = float(max(np.abs(network.buses.demand).sum(), minimum.clip(min=0).sum())) or 1.0
+
+        # Each island loses loss_factor·injection + fixed_loss: the tangent to Σ r·flow² at the base flows.
+        islands = self.ptdf.islands
+        self.loss_factor, self.fixed_loss = (
+            islands.new_zeros(islands.shape[1]),
+            islands.new_zeros(len(islands)),
+        )
+        if base_flow is not None:
+            branches, flow = network.branches, base_flow.to(device)
+            resistance = torch.as_tensor(branches.resistance * branches.in_service, device=device)
+            marginal = 2 * resistance * flow / network.base_mva
+            self.loss_factor = self.ptdf.transposed(marginal[None])[0]
+            within = islands[:, torch.tensor(branches.from_bus, device=device)]
+            self.fixed_loss = within @ (marginal * (self.ptdf.circulation - flow / 2))
+
+        # A direction of more demand everywhere that it could be served, with no symmetry to hide a kink.
+        supplied = topology.islands.T @ (topology.islands @ self.offers.supplied.astype(float)) > 0
+        self.probe = (0.5 + scatter(len(supplied), device)) * torch.as_tensor(supplied, device=device)
+
+    def watch(self, corridors: Tensor, known: Watchlist | None = None) -> Watchlist:
+        """A watchlist of these corridors, after those of `known`."""
+        if known is None:
+            balances = self.ptdf.islands * (1 - self.loss_factor)
+            known = Watchlist(corridors[:0], balances, -self.fixed_loss, balances)
+        rows = torch.cat([known.rows, self.ptdf.rows(corridors)]) if len(corridors) else known.rows
+        slacks = -torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
+        return Watchlist(
+            torch.cat([known.corridors, corridors]),
+            rows,
+            torch.cat([known.offset, self.ptdf.circulation[corridors]]),
+            torch.cat([self.offers.seen_by(rows), slacks], 1),
+        )
+
+    def program(self, inputs: Inputs, watch: Watchlist) -> Program:
+        """The OPF with only the watched limits, differentiably."""
+        terms, islands = self.offers.terms(inputs), len(self.fixed_loss)
+        low, high = (pad(b, (islands, 0)) for b in self.lines.bounds(inputs.flow_limit, watch.corridors))
+        penalty = pad(self.options.flow_penalty * self.lines.weight(watch.corridors), (islands, 0))[None]
+        with torch.no_grad():
+            power = torch.linalg.vector_norm(inputs.demand.detach(), 1, -1, keepdim=True).clamp(
+                min=self.power
+            )
+            price = self.offers.typical_price(type(terms)(*(term.detach() for term in terms)), self.power)
+        return Program(
+            watch.matrix,
+            torch.addmm(watch.rows @ self.offers.fixed_load - watch.offset, inputs.demand, watch.rows.T),
+            joined(terms.curvature, penalty),
+            pad(terms.slope, (0, len(watch.rows))),
+            joined(terms.lower, low),
+            joined(terms.upper, high),
+            power,
+            price,
+        )
+
+    def flows(self, amounts: Tensor, demand: Tensor) -> Tensor:
+        """(B, M) MW on every branch, watched or not."""
+        return self.ptdf.flows(self.offers.injection(amounts, demand))
+
+    def unserved(self, point: Point, demand: Tensor) -> Tensor | None:
+        """(B, N): where one more MW would be shed on the spot. None without a shedding price."""
+        if self.options.shedding_price is None:
+            return None
+        offers = point.status.shape[1] - point.duals.shape[1]
+        return (self.offers.by_element((point.status[:, :offers] == UPPER).to(demand.dtype))[2] > 0) & (
+            demand >= 0
+        )
+
+    def capped(self, prices: Tensor, point: Point, demand: Tensor) -> Tensor:
+        """LMPs from balance duals. At a bus that is wholly shed, more demand costs the shedding price."""
+        unserved = self.unserved(point, demand)
+        return (
+            prices if unserved is None else prices.masked_fill(unserved, self.options.shedding_price or 0.0)
+        )

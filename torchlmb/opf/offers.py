@@ -1,0 +1,160 @@
+"""Everything that the OPF dispatches, as one kind of thing: an offer with bounds and a quadratic cost.
+
+In order: each unit (or each segment of its piecewise-linear curve), each DC line, and each bus's shedding.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torchlmb.network.grid import Floats, Network
+from torchlmb.opf.program import take
+
+
+class Inputs(NamedTuple):
+    """The differentiable inputs of a call, in float64. Demand is (B, N); the others are (B, ·) or (1, ·)."""
+
+    demand: Tensor
+    linear_cost: Tensor
+    quadratic_cost: Tensor
+    generation_min: Tensor
+    generation_max: Tensor
+    flow_limit: Tensor
+
+    def take(self, scenarios: Tensor) -> Self:
+        """The inputs of some scenarios."""
+        return type(self)(self.demand[scenarios], *(take(field, scenarios) for field in self[1:]))
+
+
+class Terms(NamedTuple):
+    """Offers cost ½·curvature·x² + slope·x between their bounds. Each field is (B, J) or (1, J)."""
+
+    curvature: Tensor
+    slope: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+class Offers:
+    """The J offers of a network. `placement` (N, J) turns their amounts into injections."""
+
+    def __init__(
+        self, network: Network, device: torch.device, *, shedding_price: float | None, dc_lines: bool
+    ) -> None:
+        def tensor(array: np.ndarray) -> Tensor:
+            return torch.as_tensor(np.ascontiguousarray(array), device=device)
+
+        buses, generators, links = network.buses, network.generators, network.dc_lines
+        running = np.flatnonzero(generators.in_service)
+        curves = [_segments(generators.curves[unit]) for unit in running]
+        unit = np.repeat(running, [len(curve) for curve in curves])
+        start, end, slope, intercept = np.concatenate([np.empty((0, 4)), *curves]).T
+        first = np.isinf(start)
+        self._unit, self._start, self._end, self._slope = (tensor(a) for a in (unit, start, end, slope))
+        self._base = tensor(np.where(first, 0.0, start))
+        self._segmented = not first.all()
+        self._constant_cost = float(generators.constant_cost[running].sum() + intercept[first].sum())
+
+        link = np.flatnonzero(links.in_service & dc_lines)
+        shed = np.flatnonzero(buses.in_service & (shedding_price is not None))
+        self._link, self._shed_bus = tensor(link), tensor(shed)
+        self._link_bounds = tensor(np.array([links.minimum[link], links.maximum[link]])[:, None])
+        self._other_slopes = tensor(
+            np.r_[np.zeros(len(link)), np.full(len(shed), shedding_price or 0.0)][None]
+        )
+        self._sizes = [len(unit), len(link), len(shed)]
+        self._widths = (len(generators.bus), len(links.from_bus) * dc_lines, len(buses.ids))
+        self.shedding_price = shedding_price
+
+        count = sum(self._sizes)
+        bus = np.r_[generators.bus[unit], links.to_bus[link], shed, links.from_bus[link]]
+        offer = np.r_[np.arange(count), len(unit) + np.arange(len(link))]
+        share = np.r_[np.ones(len(unit)), 1 - links.loss_rate[link], np.ones(len(shed)), -np.ones(len(link))]
+        self.placement = sp.csr_array((share, (bus, offer)), shape=(len(buses.ids), count))
+        self._bus, self._offer, self._share = tensor(bus), tensor(offer), tensor(share)
+        self.supplied = np.isin(np.arange(len(buses.ids)), np.r_[bus[: count - len(shed)], bus[count:]])
+        lost = np.bincount(links.to_bus[link], links.fixed_loss[link], len(buses.ids))
+        self.fixed_load = tensor((buses.shunt_conductance + lost) * buses.in_service)
+
+    def terms(self, inputs: Inputs) -> Terms:
+        """The offers' costs and bounds.
+
+        A segment's amount counts from where the segment starts. Costs are convex, so segments fill in
+        order, and a quadratic term on the unit's total splits among them with no cross terms.
+        """
+        linear, quadratic, low, high = (field.index_select(1, self._unit) for field in inputs[1:5])
+        if self._segmented:
+            start, end = self._start, self._end
+            linear = linear + self._slope + 2 * quadratic * self._base
+            # Half-open intervals give a limit that sits on a breakpoint to one segment, not to both.
+            low = torch.where(low < start, start, torch.where(low >= end, end, low)) - self._base
+            high = torch.where(high <= start, start, torch.where(high > end, end, high)) - self._base
+        else:
+            linear = linear + self._slope
+        sheddable = inputs.demand.index_select(1, self._shed_bus) if self._sizes[2] else low[:1, :0]
+        return Terms(
+            joined(2 * quadratic, torch.zeros_like(self._other_slopes)),
+            joined(linear, self._other_slopes),
+            joined(low, self._link_bounds[0], self._other_slopes.new_zeros(1, self._sizes[2])),
+            joined(high, self._link_bounds[1], sheddable.clamp(min=0)),
+        )
+
+    def typical_price(self, terms: Terms, power: float) -> Tensor:
+        """(·, 1): the median of the units' marginal costs that are not zero."""
+        units = self._sizes[0]
+        costs = terms.slope[:, :units].abs() + terms.curvature[:, :units] * (power / max(units, 1))
+        costs = joined(torch.where(costs > 0, costs, torch.nan), costs.new_full((1, 1), torch.nan))
+        return costs.nanmedian(-1, keepdim=True).values.nan_to_num(1.0)
+
+    def injection(self, amounts: Tensor, demand: Tensor) -> Tensor:
+        """(B, N) MW, net of load."""
+        supply = amounts.index_select(1, self._offer) * self._share
+        return (-self.fixed_load - demand).scatter_add(1, self._bus.expand_as(supply), supply)
+
+    def seen_by(self, rows: Tensor) -> Tensor:
+        """rows·placement: (W, N) to (W, J)."""
+        seen = rows.new_zeros(len(rows), sum(self._sizes))
+        return seen.index_add_(1, self._offer, rows[:, self._bus] * self._share)
+
+    def by_element(self, amounts: Tensor) -> list[Tensor]:
+        """(B, J) summed by generator, by DC line and by shedding bus, in the file's order."""
+        places = (self._unit, self._link, self._shed_bus)
+        return [
+            part.new_zeros(len(part), width).scatter_add(1, place.expand_as(part), part)
+            for part, place, width in zip(amounts.split(self._sizes, 1), places, self._widths, strict=True)
+        ]
+
+    def cost(self, amounts: Tensor, curvature: Tensor, slope: Tensor) -> Tensor:
+        """(B,) $/h, constant terms included."""
+        return (torch.addcmul(slope, curvature, amounts, value=0.5) * amounts).sum(-1) + self._constant_cost
+
+
+def joined(*parts: Tensor) -> Tensor:
+    """Columns side by side, where a batch of one stands for the whole batch."""
+    batch = torch.broadcast_shapes(*(part.shape[:1] for part in parts))
+    return torch.cat([part.expand(*batch, -1) for part in parts], 1)
+
+
+def _segments(points: Floats | None) -> Floats:
+    """Rows of (start, end, slope, intercept) for the largest of the lines through neighbouring points."""
+    if points is None:
+        return np.array([[-np.inf, np.inf, 0.0, 0.0]])
+    slopes = np.diff(points[:, 1]) / np.diff(points[:, 0])
+    kept: list[tuple[float, float, float]] = []
+    for k in np.argsort(slopes, kind="stable"):
+        slope, intercept, start = slopes[k], points[k, 1] - slopes[k] * points[k, 0], -np.inf
+        if kept and np.isclose(slope, kept[-1][1], rtol=1e-12, atol=0):
+            if intercept <= kept[-1][2]:
+                continue
+            kept.pop()
+        while kept and (start := (kept[-1][2] - intercept) / (slope - kept[-1][1])) <= kept[-1][0]:
+            kept.pop()
+        # Where the lines meet at a point of the file, take the file's number and not a rounding of it.
+        kept.append(
+            (points[k, 0] if np.isclose(start, points[k, 0], rtol=1e-10) else start, slope, intercept)
+        )
+    starts, slopes, intercepts = np.array(kept).T
+    return np.column_stack([starts, np.r_[starts[1:], np.inf], slopes, intercepts])

@@ -1,0 +1,59 @@
+"""What a `DCOPF` returns."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Solution(NamedTuple):
+    """An optimal dispatch and its prices. A scenario that is not `solved` is NaN throughout."""
+
+    lmp: Tensor  # (..., N), $/MWh: ∂cost/∂demand
+    generation: Tensor  # (..., K), MW
+    flow: Tensor  # (..., M), MW; with `dc_lines=True`, the DC lines follow the branches
+    cost: Tensor  # (...), $/h, with constant terms, shedding and the flow penalty
+    shed: Tensor  # (..., N), MW
+    solved: Tensor  # (...)
+    smooth: Tensor  # (...): false at a kink of the prices, where the derivative is one-sided
+
+
+class Sensitivity(NamedTuple):
+    """The prices as a sum over R constraints, each an island's balance or a line, and their derivative:
+
+        lmp = duals·rows,        ∂lmp/∂demand = rowsᵀ·response·rows,
+
+    except at the buses that are `unserved`, whose price is the shedding price whatever the demand.
+    """
+
+    solution: Solution
+    rows: Tensor  # (R, N): delivery factors of each island, then PTDF rows
+    branches: Tensor  # (R,): each row's branch (the first, of parallel ones), and −1 for a balance
+    duals: Tensor  # (..., R), $/MWh; zero in a scenario where the row does not bind
+    response: Tensor  # (..., R, R), $/MW²h
+    unserved: Tensor | None  # (..., N); None without a shedding price
+    loss_factor: Tensor  # (N,): MW lost for one more MW injected
+
+    def price_change(self, more_demand: Tensor) -> Tensor:
+        """(..., N), $/MWh: the change in prices for `more_demand` (..., N) MW, while the regime holds."""
+        responds = 1.0 if self.unserved is None else ~self.unserved
+        shift = self.response @ ((more_demand * responds) @ self.rows.T)[..., None]
+        return shift[..., 0] @ self.rows * responds
+
+    @property
+    def energy(self) -> Tensor:
+        """(..., N), $/MWh: the price at each island's slack, which is spread over the case's loads."""
+        return self._balance / (1 - self.loss_factor)
+
+    @property
+    def loss(self) -> Tensor:
+        """(..., N), $/MWh: the cost of marginal losses."""
+        return -self.energy * self.loss_factor
+
+    @property
+    def congestion(self) -> Tensor:
+        """(..., N), $/MWh: what the lines add, so that energy + loss + congestion = lmp."""
+        return self.solution.lmp - self._balance
+
+    @property
+    def _balance(self) -> Tensor:
+        return (self.duals * (self.branches < 0)) @ self.rows
