@@ -1,1 +1,56 @@
 """Locational marginal burden from an exact, differentiable optimal power flow."""
+
+from torchlmb.census import (
+    Assignment,
+    assign_tracts,
+    read_brackets,
+    read_income,
+    read_locations,
+    read_tracts,
+    split_by_bracket,
+)
+from torchlmb.equity import (
+    BurdenModel,
+    CostOfService,
+    EnergyBurden,
+    Factors,
+    Marginals,
+    PassThrough,
+    Wholesale,
+)
+from torchlmb.errors import InfeasibleError, InputError, Notice, SolverError
+from torchlmb.network import Network, read_network
+from torchlmb.opf import DCOPF, Sensitivity, Solution
+from torchlmb.opf.feeder import CombinedOPF, CombinedSolution, FeederOPF, FeederSolution
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DCOPF",
+    "Assignment",
+    "BurdenModel",
+    "CombinedOPF",
+    "CombinedSolution",
+    "CostOfService",
+    "EnergyBurden",
+    "Factors",
+    "FeederOPF",
+    "FeederSolution",
+    "InfeasibleError",
+    "InputError",
+    "Marginals",
+    "Network",
+    "Notice",
+    "PassThrough",
+    "Sensitivity",
+    "Solution",
+    "SolverError",
+    "Wholesale",
+    "assign_tracts",
+    "read_brackets",
+    "read_income",
+    "read_locations",
+    "read_network",
+    "read_tracts",
+    "split_by_bracket",
+]

@@ -1,0 +1,155 @@
+"""Retail prices from wholesale ones.
+
+A tariff is any `nn.Module` with `forward(lmp, demand, hours) -> price`. `lmp` ($/MWh) and `demand` (MW) are
+(..., T, N), `hours` is (T,), and `price` ($/MWh) broadcasts to (..., T, N). A snapshot has T = 1.
+
+The tariffs here also know the derivative of the bills that they set, as `_bills`: it turns the wholesale
+bills' factors into their own. Any other tariff is differentiated by autograd.
+"""
+
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from torchlmb.equity.burden import yearly
+from torchlmb.equity.factors import Factors, by_bus
+from torchlmb.equity.values import bus_at, check, hold
+from torchlmb.errors import InputError
+from torchlmb.opf.precise import Precise
+
+
+class Wholesale(nn.Module):
+    """Model 0, equation (4): customers pay the LMP."""
+
+    def forward(self, lmp: Tensor, demand: Tensor, hours: Tensor) -> Tensor:
+        return lmp
+
+    def _bills(self, wholesale: Factors, price: Tensor, demand: Tensor, hours: Tensor) -> Factors:
+        return wholesale
+
+
+class PassThrough(Precise):
+    """Equations (3), (11) and (17): price = LMP + adder + Φ·demand.
+
+    Args:
+        adder: operating cost in $/MWh: a scalar, (N,) or (T, N).
+        margin: the profit rate Φ in $/MW²h: a scalar, a diagonal (N,) or a matrix (N, N).
+    """
+
+    adder: Tensor
+    margin: Tensor
+
+    def __init__(self, adder: Any = 0.0, margin: Any = 0.0) -> None:
+        super().__init__()
+        for name, value in (("adder", adder), ("margin", margin)):
+            hold(self, name, value)
+            check(name, getattr(self, name), torch.isfinite, "must be finite", bus_at)
+
+    def forward(self, lmp: Tensor, demand: Tensor, hours: Tensor) -> Tensor:
+        margin, buses = self.margin.to(lmp), lmp.shape[-1]
+        if margin.shape not in ((), (1,), (buses,), (buses, buses)):
+            raise InputError(
+                f"margin must be a scalar, ({buses},) or ({buses}, {buses}), but is {tuple(margin.shape)}"
+            )
+        return (
+            lmp
+            + _each_bus("adder", self.adder, lmp)
+            + (demand @ margin.T if margin.dim() == 2 else demand * margin)
+        )
+
+    def _bills(self, wholesale: Factors, price: Tensor, demand: Tensor, hours: Tensor) -> Factors:
+        margin, energy = self.margin.to(price), yearly(demand, hours)
+        if margin.dim() < 2:
+            return wholesale._replace(diagonal=yearly(price, hours) + energy * margin)
+        right = torch.cat([wholesale.right, margin.expand(*wholesale.right.shape[:-2], -1, -1)], -2)
+        left = torch.cat([wholesale.left, torch.diag_embed(energy)], -1)
+        return Factors(yearly(price, hours), left, right, wholesale.bus)
+
+
+class CostOfService(Precise):
+    """Model 1: a rate that is fixed over the horizon and makes revenue equal cost.
+
+    Args:
+        utility: (N,) each bus's utility, as a name or a number.
+        operating_cost: $/h at each bus: a scalar, (N,) or (T, N).
+        per_bus: one rate a bus, equation (7), and not one a utility, equations (8) and (9).
+    """
+
+    utility: Tensor
+    operating_cost: Tensor
+
+    def __init__(self, utility: Any, operating_cost: Any = 0.0, *, per_bus: bool = False) -> None:
+        super().__init__()
+        labels = utility.tolist() if hasattr(utility, "tolist") else utility
+        if isinstance(labels, str | dict) or not pd.api.types.is_list_like(labels):
+            raise InputError(
+                f"utility must be a sequence with one entry a bus, not a {type(labels).__name__}"
+            )
+        labels = pd.Series(list(labels), dtype=object)
+        missing = labels.isna() | (labels == "") | (pd.to_numeric(labels, errors="coerce") < 0)
+        if missing.any():
+            raise InputError(
+                f"utility is {labels[missing.argmax()]!r} at {bus_at(int(missing.argmax()))}: every bus needs one"
+            )
+        codes, names = pd.factorize(labels)
+        self._names, self.per_bus = list(names), per_bus
+        self.register_buffer("utility", torch.tensor(codes, dtype=torch.long, device="cpu"))
+        hold(self, "operating_cost", operating_cost)
+        check("operating_cost", self.operating_cost, torch.isfinite, "must be finite", bus_at)
+
+    def forward(self, lmp: Tensor, demand: Tensor, hours: Tensor) -> Tensor:
+        if len(self.utility) != lmp.shape[-1]:
+            raise InputError(
+                f"utility has {len(self.utility)} entries for {lmp.shape[-1]} buses: every bus needs one"
+            )
+        cost = yearly(lmp * demand + _each_bus("operating_cost", self.operating_cost, lmp), hours)
+        energy = yearly(demand, hours)
+        sold = self._by_utility(energy)
+        check(
+            "the energy sold",
+            sold,
+            lambda e: e > 0,
+            "must be positive",
+            lambda u: f"utility {self._names[u]!r}",
+        )
+        if not self.per_bus:
+            return (self._by_utility(cost) / sold)[..., None, self.utility]
+        idle = energy == 0
+        check("operating_cost", cost * idle, lambda c: c == 0, "must be 0 where no energy is sold", bus_at)
+        # With nothing sold, the rate is what the first steady MW would pay.
+        return torch.where(idle, yearly(lmp, hours) / hours.sum(), cost / energy.masked_fill(idle, 1.0))[
+            ..., None, :
+        ]
+
+    def _bills(self, wholesale: Factors, price: Tensor, demand: Tensor, hours: Tensor) -> Factors:
+        if self.per_bus:
+            return wholesale
+        # A bus pays its share of the energy times its utility's cost. So the rank is the number of utilities.
+        energy, steady = yearly(demand, hours), yearly(price, hours)
+        members = (
+            self.utility.to(price.device) == torch.arange(len(self._names), device=price.device)[:, None]
+        ).to(price)
+        left = (energy / self._by_utility(energy)[..., self.utility])[..., None] * members.T
+        right = (
+            members @ wholesale.left @ wholesale.right + members * (wholesale.diagonal - steady)[..., None, :]
+        )
+        return Factors(steady, left, right, wholesale.bus)
+
+    def _by_utility(self, values: Tensor) -> Tensor:
+        return by_bus(values, self.utility.to(values.device), len(self._names))
+
+
+BUILT_IN = (Wholesale, PassThrough, CostOfService)
+
+
+def _each_bus(name: str, value: Tensor, lmp: Tensor) -> Tensor:
+    """`value` as `lmp` is held, if it broadcasts to (T, N)."""
+    sizes = zip(reversed(value.shape), reversed(lmp.shape), strict=False)
+    if value.dim() > lmp.dim() or any(mine not in (1, theirs) for mine, theirs in sizes):
+        periods, buses = lmp.shape[-2:]
+        raise InputError(
+            f"{name} must be a scalar, ({buses},) or ({periods}, {buses}), but is {tuple(value.shape)}"
+        )
+    return value.to(lmp)

@@ -1,0 +1,59 @@
+"""How the equity modules hold and check the numbers that they are built with."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchlmb.errors import InputError
+from torchlmb.opf.checks import as_tensor, require
+from torchlmb.opf.opaque import opaque
+
+
+def hold(module: nn.Module, name: str, value: Any) -> None:
+    """Store a parameter as one, and anything else as a buffer: a copy in float64, unless it is being learnt."""
+    if isinstance(value, nn.Parameter):
+        module.register_parameter(name, value)
+    else:
+        value = as_tensor(name, value, None if isinstance(value, Tensor) else "cpu")
+        module.register_buffer(name, value if value.requires_grad else value.to(torch.float64, copy=True))
+
+
+def check(
+    name: str, value: Tensor, test: Callable[[Tensor], Tensor], rule: str, element: Callable[[int], str]
+) -> None:
+    """Require `test` of every entry of `value` (..., n). This works under torch's transforms too."""
+    value = torch.atleast_1d(value)
+
+    def inspect(rows: Tensor) -> tuple[Tensor]:
+        require(test(rows), rows, name, rule, element, value.shape[:-1])
+        return (rows.new_zeros(len(rows)),)
+
+    opaque(inspect, value.reshape(value.shape[:-1].numel(), value.shape[-1]))
+
+
+def bus_at(position: int) -> str:
+    """These modules know buses by position only."""
+    return f"the bus at position {position}"
+
+
+def check_hours(hours: Tensor) -> None:
+    """Require one duration, or a vector of them."""
+    if hours.dim() > 1 or not hours.numel():
+        raise InputError(
+            f"hours must be a number or a vector of durations, but has shape {tuple(hours.shape)}"
+        )
+    check("hours", hours, lambda h: (h > 0) & h.isfinite(), "must be positive and finite", "period {}".format)
+
+
+def over_time(name: str, value: Tensor, hours: Tensor) -> Tensor:
+    """`value` with a time axis, (..., T, N). A snapshot is a horizon of one period."""
+    if not hours.dim():
+        return value.unsqueeze(-2)
+    if value.shape[-2:-1] != hours.shape:
+        raise InputError(
+            f"hours has {len(hours)} periods, so {name} must have shape (..., {len(hours)}, N), "
+            f"but has {tuple(value.shape)}"
+        )
+    return value
