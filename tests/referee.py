@@ -1,0 +1,191 @@
+"""An outside solver's DC OPF. It shares only the `Network` with the package, and none of its solvers.
+
+The variables are generation, flows, angles, one cost for each piecewise-linear unit, shedding and DC flows.
+"""
+
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+import piqp
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+
+class Undecided(Exception):
+    """The solver found neither an optimum nor a proof of infeasibility."""
+
+
+class Result(NamedTuple):
+    lmp: np.ndarray
+    generation: np.ndarray
+    flow: np.ndarray
+    cost: float
+
+
+class Referee:
+    """One network's program, built once. Power is in per unit inside."""
+
+    def __init__(self, network, *, shedding_price=None, flow_penalty=0.0, dc_lines=False):
+        self.network, self.shedding_price, self.flow_penalty = network, shedding_price, flow_penalty
+        buses, units, branches, links = network.buses, network.generators, network.branches, network.dc_lines
+        n, k, m, base = len(buses.ids), len(units.bus), len(branches.limit), network.base_mva
+        self.links = np.flatnonzero(links.in_service & dc_lines)
+        self.curved = [u for u in np.flatnonzero(units.in_service) if units.curves[u] is not None]
+        self.sizes = [k, m, n, len(self.curved), n * (shedding_price is not None), len(self.links)]
+
+        def at(positions):
+            return sp.eye_array(n, format="csc")[:, positions]
+
+        on = branches.in_service
+        incidence = (at(branches.from_bus) - at(branches.to_bus)).T * on[:, None]
+        delivered = at(links.to_bus[self.links]) * (1 - links.loss_rate[self.links])
+        self.balance = self._row(
+            {
+                0: at(units.bus),
+                1: -incidence.T,
+                4: sp.eye_array(n, self.sizes[4]),
+                5: delivered - at(links.from_bus[self.links]),
+            }
+        )
+        self.ohm = self._row(
+            {1: sp.diags_array(-np.where(on, branches.reactance * branches.tap, 1)), 2: incidence}
+        )
+        self.shift = branches.shift * on
+        lost = np.bincount(links.to_bus[self.links], links.fixed_loss[self.links], n)
+        self.fixed_load = buses.shunt_conductance + lost
+        island = connected_components(abs(incidence.T) @ abs(incidence))[1]
+        self.angle = np.full(n, np.inf)
+        self.angle[np.unique(island, return_index=True)[1]] = 0
+
+        limited = on & (np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max))
+        rows = [self._row({2: sp.csr_array(incidence)[limited]})]
+        self.row_low, self.row_high = list(branches.angle_min[limited]), list(branches.angle_max[limited])
+        for place, unit in enumerate(self.curved):
+            mw, dollars = units.curves[unit].T
+            slopes = np.diff(dollars) / np.diff(mw)
+            lines = np.zeros((len(slopes), k))
+            lines[:, unit] = -slopes
+            rows.append(
+                self._row(
+                    {
+                        0: sp.csr_array(lines),
+                        3: sp.eye_array(len(self.curved), format="csr")[[place] * len(slopes)],
+                    }
+                )
+            )
+            self.row_low += list((dollars[:-1] - slopes * mw[:-1]) / base)
+            self.row_high += [np.inf] * len(slopes)
+        self.equalities = sp.vstack([self.balance, self.ohm], format="csc")
+        self.inequalities = sp.vstack(rows, format="csc")
+
+    def _row(self, blocks):
+        height = next(iter(blocks.values())).shape[0]
+        return sp.hstack([blocks.get(i, sp.csr_array((height, size))) for i, size in enumerate(self.sizes)])
+
+    def arrays(self, demand=None, **overrides):
+        """Curvature, slope, right-hand side and bounds, in per unit."""
+        network, base = self.network, self.network.base_mva
+        units, links, live = network.generators, network.dc_lines, network.buses.in_service
+
+        def given(name, keep):
+            value = overrides.get(name)
+            return np.where(keep, np.asarray(getattr(network, name) if value is None else value), 0.0)
+
+        def stack(*parts):
+            return np.concatenate(
+                [np.broadcast_to(p, size) for p, size in zip(parts, self.sizes, strict=True)]
+            )
+
+        demand = np.asarray(network.demand if demand is None else demand) * live
+        limit = given("flow_limit", network.branches.in_service)
+        low, high = given("generation_min", units.in_service), given("generation_max", units.in_service)
+        sheddable = demand.clip(min=0)[: self.sizes[4]]
+        return (
+            stack(2 * given("quadratic_cost", units.in_service), self.flow_penalty, 0, 0, 0, 0) * base,
+            stack(given("linear_cost", units.in_service), 0, 0, 1, self.shedding_price or 0, 0),
+            np.r_[(demand + self.fixed_load * live) / base, self.shift],
+            stack(low, -limit, -self.angle, -np.inf, 0, links.minimum[self.links]) / base,
+            stack(high, limit, self.angle, np.inf, sheddable, links.maximum[self.links]) / base,
+        )
+
+    def solve(self, demand=None, *, solver=None, **overrides):
+        """The optimum, or None if there is none. By default HiGHS takes linear programs, and PIQP the rest."""
+        curvature, slope, *_ = arrays = self.arrays(demand, **overrides)
+        solver = solver or ("piqp" if curvature.any() else "highs")
+        try:
+            found = self._highs(*arrays) if solver == "highs" else self._piqp(*arrays)
+        except Undecided:
+            if solver == "highs" or self._highs(0 * curvature, 0 * slope, *arrays[2:]) is not None:
+                raise
+            found = None
+        if found is None:
+            return None
+        x, duals = found
+        units, base = self.network.generators, self.network.base_mva
+        cost = base * (curvature @ x**2 / 2 + slope @ x) + units.constant_cost[units.in_service].sum()
+        generation, flow, *_ = np.split(x * base, np.cumsum(self.sizes))
+        return Result(duals[: self.sizes[2]] * self.network.buses.in_service, generation, flow, cost)
+
+    def highs_model(self, curvature, slope, rhs, low, high):
+        """A HiGHS instance that holds the program."""
+        matrix = sp.vstack([self.equalities, self.inequalities], format="csc")
+        lp = highspy.HighsLp()
+        lp.num_row_, lp.num_col_ = matrix.shape
+        lp.col_cost_, lp.col_lower_, lp.col_upper_ = slope, low, high
+        lp.row_lower_, lp.row_upper_ = np.r_[rhs, self.row_low], np.r_[rhs, self.row_high]
+        lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = (
+            matrix.indptr,
+            matrix.indices,
+            matrix.data,
+        )
+        highs = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        highs.passModel(lp)
+        if curvature.any():
+            hessian = sp.diags_array(curvature, format="csc")
+            highs.passHessian(len(slope), hessian.nnz, 1, hessian.indptr, hessian.indices, hessian.data)
+        return highs
+
+    def piqp_model(self, curvature, slope, rhs, low, high, tolerance):
+        """A PIQP instance that holds the program."""
+        solver = piqp.SparseSolver()
+        settings = solver.settings
+        settings.eps_abs = settings.eps_duality_gap_abs = tolerance
+        settings.eps_rel = settings.eps_duality_gap_rel = tolerance / 100
+        matrices = (sp.csc_matrix(m) for m in (sp.diags_array(curvature), self.equalities, self.inequalities))
+        hessian, equalities, inequalities = matrices
+        solver.setup(
+            hessian,
+            slope,
+            equalities,
+            rhs,
+            inequalities,
+            np.array(self.row_low),
+            np.array(self.row_high),
+            low,
+            high,
+        )
+        return solver
+
+    def _highs(self, *arrays):
+        for method in ("simplex", "ipm") if self.sizes[2] < 2500 else ("ipm", "simplex"):
+            highs = self.highs_model(*arrays)
+            highs.setOptionValue("solver", "choose" if arrays[0].any() else method)
+            highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
+            highs.setOptionValue("dual_feasibility_tolerance", 1e-9)
+            highs.setOptionValue("time_limit", 120.0)
+            highs.run()
+            status = highs.getModelStatus()
+            if status == highspy.HighsModelStatus.kInfeasible:
+                return None
+            if status == highspy.HighsModelStatus.kOptimal:
+                return np.array(highs.getSolution().col_value), np.array(highs.getSolution().row_dual)
+        raise Undecided(f"HiGHS: {status}")
+
+    def _piqp(self, *arrays):
+        for tolerance in (1e-11, 1e-10, 1e-9, 1e-8):
+            solver = self.piqp_model(*arrays, tolerance)
+            if (status := solver.solve()) == piqp.PIQP_SOLVED:
+                return np.array(solver.result.x), -np.array(solver.result.y)
+        raise Undecided(f"PIQP: {status}")
