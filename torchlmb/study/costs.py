@@ -1,0 +1,58 @@
+"""Generator costs from a table, for a case that has none."""
+
+import warnings
+
+import numpy as np
+
+from torchlmb.census.buses import BUS_COLUMNS
+from torchlmb.census.quantities import announce
+from torchlmb.census.table import FilePath, Table, read_table
+from torchlmb.errors import InputError, Notice, listing
+from torchlmb.network.grid import Ints, Network
+from torchlmb.network.read import read_network
+
+_GENERATOR = ("generator", "gen", "unit")
+_LINEAR = ("linear_cost", "linear_cost ($/MWh)", "c1")
+_QUADRATIC = ("quadratic_cost", "quadratic_cost ($/MW²h)", "c2")
+
+
+def read_with_costs(case: FilePath, costs: FilePath, *, format: str | None, decimal: str | None) -> Network:
+    """A case, priced by a table of `generator`, `linear_cost` ($/MWh) and `quadratic_cost` ($/MW²h).
+
+    `generator` counts the case's units from 1. A `bus` column, if there is one, is checked against the case.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Notice)
+        unpriced = read_network(case, linear_cost=1.0, format=format)
+    table = read_table(costs, expect=(*_GENERATOR, *_LINEAR, *_QUADRATIC), decimal=decimal)
+    order = _row_of_each_unit(table, unpriced)
+    linear_column, quadratic_column = table.column(*_LINEAR), table.find(*_QUADRATIC)
+    notices = list(table.notices)
+    if quadratic_column is None:
+        quadratic = np.zeros(len(table))
+        notices.append(f"{table.path.name} has no quadratic_cost column, so all costs are linear.")
+    else:
+        quadratic = table.numbers(quadratic_column, size="small")
+        if (quadratic < 0).any():
+            raise table.error(int(quadratic.argmin()), quadratic_column, "it must not be negative")
+    announce(notices)
+    linear = table.numbers(linear_column)
+    return read_network(case, linear_cost=linear[order], quadratic_cost=quadratic[order], format=format)
+
+
+def _row_of_each_unit(table: Table, network: Network) -> Ints:
+    column, at = table.column(*_GENERATOR), network.bus_ids[network.generators.bus]
+    rows = np.full(len(at), -1)
+    for index, unit in enumerate(table.numbers(column, size="large")):
+        if unit % 1 or not 1 <= unit <= len(at):
+            raise table.error(index, column, f"{unit:g} is no unit: the case's are numbered 1 to {len(at)}")
+        if (first := rows[int(unit) - 1]) >= 0:
+            raise table.error(index, column, f"unit {unit:g} is a duplicate of row {table.rows[first]}")
+        rows[int(unit) - 1] = index
+    if len(absent := np.flatnonzero(rows < 0)):
+        units = listing(f"{unit + 1} (bus {at[unit]})" for unit in absent)
+        raise InputError(f"{table.path} has no row for generator {units}; every unit needs one")
+    if (bus := table.find(*BUS_COLUMNS)) is not None:
+        for unit in np.flatnonzero(table.numbers(bus, size="large")[rows] != at):
+            raise table.error(rows[unit], bus, f"in the case, unit {unit + 1} is at bus {at[unit]}")
+    return rows
