@@ -1,13 +1,14 @@
 """Energy burden: the share of income spent on power, equations (1), (2) and (5)."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlmb.equity.values import bus_at, check, check_hours, hold, over_time
-from torchlmb.errors import InputError
-from torchlmb.opf.checks import as_tensor
+from torchlmb.equity.values import INCOME_RULE, bus_at, check, check_hours, group_at, hold, over_time
+from torchlmb.errors import InputError, Notice
+from torchlmb.opf.checks import as_tensor, batch_shape, check_width
 from torchlmb.opf.precise import Precise
 
 HOURS_A_YEAR = 8760.0
@@ -30,10 +31,12 @@ class EnergyBurden(Precise):
         super().__init__()
         hold(self, "income", income)
         hold(self, "share", share)
-        if not self.income.dim():
-            raise InputError("income must have one value a group, not be a scalar")
-        groups = self.income.shape[-1]
-        if self.share.shape[-1:] not in ((), (1,), (groups,)):
+        if self.income.dim() != 1:
+            raise InputError(
+                f"income must be a vector, one value a group, but has shape {tuple(self.income.shape)}"
+            )
+        groups = len(self.income)
+        if self.share.shape not in ((), (1,), (groups,)):
             raise InputError(
                 f"share must be a scalar or have {groups} values, but has {tuple(self.share.shape)}"
             )
@@ -41,21 +44,37 @@ class EnergyBurden(Precise):
             bus = as_tensor("bus", bus, self.income.device)
             if bus.shape != (groups,):
                 raise InputError(f"bus must have {groups} positions, one a group, but has {tuple(bus.shape)}")
-            check("bus", bus, lambda b: (b >= 0) & (b % 1 == 0), "must be a position", "group {}".format)
+            check("bus", bus, lambda b: (b >= 0) & (b % 1 == 0), "must be a position", group_at)
             bus = bus.long()
+            if not self.share.dim() and self.share == 1 and len(bus.unique()) < groups:
+                message = "groups on one bus are each billed for all its demand; pass share= to divide it"
+                warnings.warn(message, Notice, stacklevel=2)
         self.register_buffer("bus", bus)
         self.weight()
 
     def forward(self, price: Tensor, demand: Tensor, hours: Tensor | float = HOURS_A_YEAR) -> Tensor:
         """(..., C) from $/MWh and MW, each (..., N), or (..., T, N) if `hours` holds T durations."""
-        hours = as_tensor("hours", hours, demand.device)
+        demand = as_tensor("demand", demand)
+        price, hours = as_tensor("price", price, demand.device), as_tensor("hours", hours, demand.device)
         check_hours(hours)
-        bill = yearly(over_time("demand", price * demand, hours), hours)
-        return (bill[..., self.positions(demand.shape[-1])] * self.weight().to(bill.device)).to(bill.dtype)
+        if not demand.dim():
+            raise InputError("demand must have one value a bus, not be a scalar")
+        if price.shape[-1:] not in ((), (1,)):
+            check_width("price", price, demand.shape[-1], "bus")
+        batch_shape({"price": price, "demand": demand})
+        check("demand", demand, torch.isfinite, "must be finite", bus_at)
+        over_time("demand", demand, hours)
+        # A masked scenario's NaN must not enter a product, or it would reach the gradients of the others.
+        missing = price.isnan()
+        rate = price.double().masked_fill(missing, 0.0) * demand
+        bus, weight = self.positions(demand.shape[-1]).to(rate.device), self.weight().to(rate.device)
+        burden = yearly(over_time("demand", rate, hours), hours)[..., bus] * weight
+        unknown = over_time("demand", missing.expand_as(rate), hours).any(-2)[..., bus]
+        return burden.masked_fill(unknown, torch.nan).to(torch.result_type(price, demand))
 
     def weight(self) -> Tensor:
         """(C,): the burden of each group for each $ of its bus's bill."""
-        check("income", self.income, lambda s: s > 0, "must be positive (inf for no households)", self._name)
+        check("income", self.income, lambda s: s > 0, INCOME_RULE, self._name)
         check(
             "share",
             self.share,
@@ -79,12 +98,12 @@ class EnergyBurden(Precise):
             self.bus,
             lambda b: b < buses,
             f"must be a position below {buses}, not an id",
-            "group {}".format,
+            group_at,
         )
         return self.bus
 
     def _name(self, group: int) -> str:
-        return f"group {group} ({bus_at(group if self.bus is None else int(self.bus[group]))})"
+        return f"{group_at(group)} ({bus_at(group if self.bus is None else int(self.bus[group]))})"
 
 
 def yearly(rate: Tensor, hours: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """A Jacobian as a diagonal plus a matrix of low rank, which is the form that the LMB takes."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,7 +19,8 @@ class Factors(NamedTuple):
 
     def dense(self) -> Tensor:
         """The matrix, (..., C, N)."""
-        matrix = self.left @ self.right
+        # Adding in place halves the memory, but `vmap` then needs the product mapped if the diagonal is.
+        matrix = (self.left + torch.zeros_like(self.diagonal)[..., None]) @ self.right
         index = self.bus[:, None].expand(*matrix.shape[:-1], 1)
         return matrix.scatter_add_(-1, index, self.diagonal[..., None].expand_as(index))
 
@@ -32,11 +33,12 @@ class Factors(NamedTuple):
         spread = (self.left.sum(-2, keepdim=True) @ self.right)[..., 0, :]
         return spread + by_bus(self.diagonal, self.bus, spread.shape[-1])
 
-    def for_groups(self, bus: Tensor, weight: Tensor) -> Self:
-        """From a row a bus to a row a group: its bus's row times its weight."""
-        return type(self)(
-            self.diagonal[..., bus] * weight, self.left[..., bus, :] * weight[..., None], self.right, bus
-        )
+
+def for_groups(bills: Factors, bus: Tensor, weight: Tensor) -> Factors:
+    """From a row a bus to a row a group: its bus's row times its weight."""
+    return Factors(
+        bills.diagonal[..., bus] * weight, bills.left[..., bus, :] * weight[:, None], bills.right, bus
+    )
 
 
 def by_bus(values: Tensor, bus: Tensor, buses: int) -> Tensor:
@@ -49,19 +51,29 @@ def wholesale_bills(sensitivity: Sensitivity, lmp: Tensor, demand: Tensor, hours
 
     `lmp` and `demand` are (..., T, N), and `sensitivity` has the same time axis.
     """
-    rows, response, unserved = sensitivity.rows, sensitivity.response, sensitivity.unserved
-    energy = demand * hours[:, None]
+    exposed = demand if sensitivity.unserved is None else demand * ~sensitivity.unserved
+    return bill_factors(sensitivity, lmp, exposed, hours, sensitivity.rows, sensitivity.response)
+
+
+def bill_factors(
+    sensitivity: Sensitivity, price: Tensor, exposed: Tensor, hours: Tensor, reach: Tensor, response: Tensor
+) -> Factors:
+    """The derivative of the bills at a `price` (..., T, N) that moves with Q of the R duals.
+
+    `response` (..., T, Q, R) is theirs, `reach` (Q, N) is what each adds to the price at each bus, and
+    `exposed` (..., T, N) is the demand that pays for a change in them.
+    """
+    rows, unserved, energy = sensitivity.rows, sensitivity.unserved, exposed * hours[:, None]
     if unserved is not None:
         # Which buses respond changes from period to period, so the right factor does too. Beyond N
         # periods' worth of rows, the product is the smaller form.
-        served = rows * ~unserved[..., None, :]
-        left = (served.mT @ response * energy[..., None]).movedim(-3, -2).flatten(-2)
-        rows = served.flatten(-3, -2)
+        left = (reach.T @ response * energy[..., None]).movedim(-3, -2).flatten(-2)
+        rows = (rows * ~unserved[..., None, :]).flatten(-3, -2)
         if rows.shape[-2] > rows.shape[-1]:
             left, rows = left @ rows, torch.eye(rows.shape[-1], dtype=rows.dtype, device=rows.device)
-    elif len(hours) <= len(rows):
-        left = (rows.T @ response * energy[..., None]).sum(-3)
+    elif len(hours) <= len(reach):
+        left = (reach.T @ response * energy[..., None]).sum(-3)
     else:
         summed = (energy.mT @ response.flatten(-2)).unflatten(-1, response.shape[-2:])
-        left = (summed * rows.T[..., None]).sum(-2)
-    return Factors(yearly(lmp, hours), left, rows, torch.arange(lmp.shape[-1], device=lmp.device))
+        left = (summed * reach.T[..., None]).sum(-2)
+    return Factors(yearly(price, hours), left, rows, torch.arange(price.shape[-1], device=price.device))

@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchlmb.equity.burden import HOURS_A_YEAR, EnergyBurden, yearly
-from torchlmb.equity.factors import Factors, by_bus, wholesale_bills
+from torchlmb.equity.burden import HOURS_A_YEAR, EnergyBurden
+from torchlmb.equity.factors import Factors, by_bus, for_groups, wholesale_bills
+from torchlmb.equity.gradients import gradients, recordable
+from torchlmb.equity.pricing import Priced, price_demand
 from torchlmb.equity.room import require_room
 from torchlmb.equity.tariffs import BUILT_IN, Wholesale
-from torchlmb.equity.values import check_hours, hold, over_time
+from torchlmb.equity.values import check_hours, hold
 from torchlmb.errors import InputError
 from torchlmb.opf.checks import as_tensor
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.opf.opaque import uncompiled
 from torchlmb.opf.precise import Precise
-from torchlmb.opf.solution import Sensitivity
 
 
 class Marginals(NamedTuple):
@@ -28,16 +29,6 @@ class Marginals(NamedTuple):
     own: Tensor  # (..., C): the effect of a group's own bus on it, which is the diagonal
     to_others: Tensor  # (..., N): a bus's effect on the groups at all other buses, equation (20)
     net: Tensor  # (..., N): a bus's effect on all groups, equation (19)
-
-
-class _Priced(NamedTuple):
-    """One pass through the OPF and the tariff, in float64 and with a time axis. Unsolved prices are 0."""
-
-    demand: Tensor
-    lmp: Tensor
-    price: Tensor
-    solved: Tensor  # (...): in every period
-    sensitivity: Sensitivity | None
 
 
 class BurdenModel(Precise):
@@ -63,9 +54,21 @@ class BurdenModel(Precise):
         hours: Any = HOURS_A_YEAR,
     ) -> None:
         super().__init__()
-        if not isinstance(burden, EnergyBurden):
-            raise InputError(f"burden must be an EnergyBurden, not a {type(burden).__name__}")
-        self.opf, self.burden, self.tariff = opf, burden, Wholesale() if tariff is None else tariff
+        tariff = Wholesale() if tariff is None else tariff
+        for name, part, kind in (
+            ("opf", opf, nn.Module),
+            ("burden", burden, EnergyBurden),
+            ("tariff", tariff, nn.Module),
+        ):
+            if not isinstance(part, kind):
+                raise InputError(
+                    f"{name} must be an instance of {kind.__name__}, not a {type(part).__name__}"
+                )
+        if type(burden).forward is not EnergyBurden.forward:
+            raise InputError(
+                "burden must not override forward, which is not called; change bills in a tariff"
+            )
+        self.opf, self.burden, self.tariff = opf, burden, tariff
         hold(self, "hours", hours)
         check_hours(self.hours)
         if isinstance(opf, DCOPF):
@@ -73,144 +76,125 @@ class BurdenModel(Precise):
 
     def forward(self, demand: Tensor, **overrides: Any) -> Tensor:
         """Burden (..., C), as a fraction of income, for demand in MW."""
-        return uncompiled(self._burden)(as_tensor("demand", demand), overrides)
+        return uncompiled(self._burden)(demand, overrides)
 
     def lmb(self, demand: Tensor, **overrides: Any) -> Tensor:
         """The LMB matrix (..., C, N), equation (18): ∂burden[c]/∂demand[j], for 1 MW more in every period.
 
         With purely linear costs, prices are piecewise constant, so under `Wholesale` it is diagonal.
         """
-        demand = as_tensor("demand", demand)
-        batch = torch.atleast_1d(demand).shape[: -1 - self.hours.dim()]
-        shape = (*batch, self.burden.income.shape[-1], *demand.shape[-1:])
-        require_room(shape, demand.device, "model.marginals gives the diagonal and the sums without it.")
-        priced = self._price(demand, overrides, sensitivity=True)
+        return uncompiled(self._lmb)(as_tensor("demand", demand), overrides)
+
+    def lmb_factors(self, demand: Tensor, **overrides: Any) -> Factors:
+        """The LMB matrix as a diagonal plus low rank, for a `DCOPF` with a tariff of this package."""
+        return uncompiled(self._lmb_factors)(demand, overrides)
+
+    def marginals(self, demand: Tensor, **overrides: Any) -> Marginals:
+        """Prices, burden, and the diagonal and column sums of the LMB matrix, which is never formed."""
+        return uncompiled(self._marginals)(demand, overrides)
+
+    def _burden(self, demand: Tensor, overrides: dict[str, Any]) -> Tensor:
+        priced = self._price(demand, overrides)
+        return priced.masked(self._borne(priced))
+
+    def _lmb(self, demand: Tensor, overrides: dict[str, Any]) -> Tensor:
+        self._require_room(torch.atleast_1d(demand).shape[: -1 - self.hours.dim()], demand)
+        priced = self._linearise(demand, overrides)
+        # An override may have widened the batch.
+        self._require_room(priced.solved.shape, demand)
         if self._closed_form:
             matrix = self._factors(priced).dense()
         else:
             bus, weight = self._groups(priced)
-            rows = torch.stack(list(self._bill_rows(priced, overrides, demand.dtype)), -2)
-            matrix = rows[..., bus, :] * weight[..., None]
-        return matrix.masked_fill_(~priced.solved[..., None, None], torch.nan).to(demand.dtype)
+            matrix = torch.stack(list(self._bill_rows(priced)), -2)[..., bus, :] * weight[:, None]
+        return matrix.masked_fill_(~priced.solved[..., None, None], torch.nan).to(priced.dtype)
 
-    def lmb_factors(self, demand: Tensor, **overrides: Any) -> Factors:
-        """The LMB matrix as a diagonal plus low rank, for a `DCOPF` with a tariff of this package."""
+    def _lmb_factors(self, demand: Tensor, overrides: dict[str, Any]) -> Factors:
         if not self._closed_form:
             raise InputError(
                 "only a DCOPF with a tariff of this package has a factored LMB; use lmb or marginals"
             )
-        demand = as_tensor("demand", demand)
-        priced = self._price(demand, overrides, sensitivity=True)
+        priced = self._linearise(demand, overrides)
         diagonal, left, right, bus = self._factors(priced)
-        diagonal, left = (_masked(part, priced.solved, demand.dtype) for part in (diagonal, left))
-        return Factors(diagonal, left, right.to(demand.dtype), bus)
+        right = priced.masked(right) if right.dim() == left.dim() else right.to(priced.dtype)
+        return Factors(priced.masked(diagonal), priced.masked(left), right, bus.clone())
 
-    def marginals(self, demand: Tensor, **overrides: Any) -> Marginals:
-        """Prices, burden, and the diagonal and column sums of the LMB matrix, which is never formed."""
-        demand = as_tensor("demand", demand)
-        priced = self._price(demand, overrides, sensitivity=True)
-        bus, weight = self._groups(priced)
-        buses = demand.shape[-1]
-        if self._closed_form:
-            factors = self._factors(priced)
-            own, net = factors.own(), factors.column_sums()
-        else:
-            diagonal, net, total = [], priced.lmp.new_zeros(()), by_bus(weight, bus, buses)
-            for i, row in enumerate(self._bill_rows(priced, overrides, demand.dtype)):
-                diagonal.append(row[..., i].clone())
-                net = net + total[..., i, None] * row
-            own = torch.stack(diagonal, -1)[..., bus] * weight
+    def _marginals(self, demand: Tensor, overrides: dict[str, Any]) -> Marginals:
+        priced = self._linearise(demand, overrides)
+        own, net = self._own_and_net(priced)
+        to_others = net - by_bus(own, self._groups(priced)[0], net.shape[-1])
         prices = (part if self.hours.dim() else part.squeeze(-2) for part in (priced.lmp, priced.price))
-        burden = self._bill(priced.price, priced.demand)[..., bus] * weight
-        parts = (*prices, burden, own, net - by_bus(own, bus, buses), net)
-        return Marginals(*(_masked(part, priced.solved, demand.dtype) for part in parts))
+        return Marginals(*map(priced.masked, (*prices, self._borne(priced), own, to_others, net)))
 
     @property
     def _closed_form(self) -> bool:
         # A subclass may price differently, so only these very classes are trusted.
         return type(self.opf) is DCOPF and type(self.tariff) in BUILT_IN
 
-    def _burden(self, demand: Tensor, overrides: dict[str, Any]) -> Tensor:
-        priced = self._price(demand, overrides)
-        bus, weight = self._groups(priced)
-        return _masked(
-            self._bill(priced.price, priced.demand)[..., bus] * weight, priced.solved, demand.dtype
+    def _price(self, demand: Tensor, overrides: dict[str, Any], *, factored: bool = False) -> Priced:
+        demand = as_tensor("demand", demand)
+        return price_demand(
+            self.opf, self.tariff, self.hours, demand, overrides, demand.dtype, factored=factored
         )
 
-    def _price(self, demand: Tensor, overrides: dict[str, Any], *, sensitivity: bool = False) -> _Priced:
-        dtype, demand = demand.dtype, demand.double()
-        if self.hours.dim():
-            over_time("demand", demand, self.hours)
-        factored = (
-            self.opf.sensitivity(demand, **overrides) if sensitivity and type(self.opf) is DCOPF else None
-        )
-        result = self.opf(demand, **overrides) if factored is None else factored.solution
-        lmp = over_time("demand", result.lmp, self.hours)
-        # NaN must not enter a product, or it would reach the gradients of the scenarios that are solved.
-        solved = ~lmp.isnan().any(-1).any(-1)
-        lmp = torch.where(solved[..., None, None], lmp, 0.0)
-        demand = over_time("demand", demand, self.hours).expand_as(lmp)
-        if factored is not None:
-            factored = self._with_time(factored)
-        return _Priced(demand, lmp, self._retail(lmp, demand, dtype), solved, factored)
+    def _linearise(self, demand: Tensor, overrides: dict[str, Any]) -> Priced:
+        if self._closed_form:
+            return self._price(demand, overrides, factored=True)
+        # Autograd will have to save these results, which it cannot if they are made under inference_mode.
+        recording = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(recording):
+            overrides = {name: recordable(value) for name, value in overrides.items()}
+            return self._price(recordable(demand), overrides, factored=type(self.opf) is DCOPF)
 
-    def _with_time(self, factored: Sensitivity) -> Sensitivity:
-        response, unserved = factored.response.nan_to_num(0.0), factored.unserved
-        if not self.hours.dim():
-            response, unserved = response.unsqueeze(-3), None if unserved is None else unserved.unsqueeze(-2)
-        return factored._replace(response=response, unserved=unserved)
-
-    def _retail(self, lmp: Tensor, demand: Tensor, dtype: torch.dtype) -> Tensor:
-        # A user's tariff sees the caller's dtype, which is what its own parameters will have.
-        dtype = torch.float64 if type(self.tariff) in BUILT_IN else dtype
-        price = self.tariff(lmp.to(dtype), demand.to(dtype), self._durations(lmp).to(dtype))
-        if price.dim() not in (0, 1, lmp.dim()) and price.shape != lmp.shape[-2:]:
-            raise InputError(
-                f"the tariff must keep the time axis of {tuple(lmp.shape)}, but gave {tuple(price.shape)}"
-            )
-        try:
-            return price.double().expand_as(lmp)
-        except RuntimeError:
-            raise InputError(
-                f"the tariff's prices must broadcast to {tuple(lmp.shape)}, but are {tuple(price.shape)}"
-            ) from None
-
-    def _durations(self, like: Tensor) -> Tensor:
-        return self.hours.to(like).reshape(-1)
-
-    def _bill(self, price: Tensor, demand: Tensor) -> Tensor:
-        return yearly(price * demand, self.hours)
-
-    def _groups(self, priced: _Priced) -> tuple[Tensor, Tensor]:
+    def _groups(self, priced: Priced) -> tuple[Tensor, Tensor]:
         device = priced.lmp.device
         return self.burden.positions(priced.lmp.shape[-1]).to(device), self.burden.weight().to(device)
 
-    def _factors(self, priced: _Priced) -> Factors:
-        assert priced.sensitivity is not None
-        hours = self._durations(priced.lmp)
-        wholesale = wholesale_bills(priced.sensitivity, priced.lmp, priced.demand, hours)
-        bills = self.tariff._bills(wholesale, priced.price, priced.demand, hours)  # type: ignore[operator]
-        return bills.for_groups(*self._groups(priced))
+    def _borne(self, priced: Priced) -> Tensor:
+        bus, weight = self._groups(priced)
+        return priced.bills[..., bus] * weight
 
-    def _bill_rows(self, priced: _Priced, overrides: dict[str, Any], dtype: torch.dtype) -> Iterator[Tensor]:
-        """The gradient (..., N) of each bus's bill in turn, by autograd, for where there is no closed form."""
+    def _factors(self, priced: Priced) -> Factors:
+        assert priced.sensitivity is not None
+        wholesale = wholesale_bills(priced.sensitivity, priced.lmp, priced.demand, priced.hours)
+        bills = self.tariff._bills(wholesale, priced.price, priced.demand, priced.hours)  # type: ignore[operator]
+        return for_groups(bills, *self._groups(priced))
+
+    def _own_and_net(self, priced: Priced) -> tuple[Tensor, Tensor]:
+        if self._closed_form:
+            factors = self._factors(priced)
+            return factors.own(), factors.column_sums()
+        bus, weight = self._groups(priced)
+        diagonal, net, total = [], priced.lmp.new_zeros(()), by_bus(weight, bus, priced.lmp.shape[-1])
+        for i, row in enumerate(self._bill_rows(priced)):
+            diagonal.append(row[..., i].clone())
+            net = net + total[i] * row
+        return torch.stack(diagonal, -1)[..., bus] * weight, net
+
+    def _bill_rows(self, priced: Priced) -> Iterator[Tensor]:
+        """The gradient (..., N) of each bus's bill in turn, for 1 MW more in every period."""
 
         def bills(more: Tensor) -> Tensor:
-            demand = priced.demand + more[..., None, :]
-            if priced.sensitivity is None:
-                again = self._price(demand if self.hours.dim() else demand.squeeze(-2), overrides)
-                lmp = again.lmp
-            else:
-                lmp = priced.lmp + priced.sensitivity.price_change(more[..., None, :])
-            return self._bill(self._retail(lmp, demand, dtype), demand)
+            if priced.sensitivity is not None:
+                return priced.extrapolated(self.tariff, more).bills
+            demand, overrides = priced.call
+            demand = demand + (more[..., None, :] if self.hours.dim() else more)
+            return price_demand(self.opf, self.tariff, self.hours, demand, overrides, priced.dtype).bills
 
-        nothing = torch.zeros_like(priced.demand[..., 0, :])
-        pull_back = torch.func.vjp(bills, nothing)[1]
-        position = torch.arange(nothing.shape[-1], device=nothing.device)
-        for bus in range(len(position)):
-            yield pull_back((position == bus).to(nothing).expand_as(nothing))[0]
+        return gradients(bills, priced.lmp[..., 0, :], differentiable=priced.bills.requires_grad)
+
+    def _require_room(self, batch: torch.Size, demand: Tensor) -> None:
+        shape = (*batch, len(self.burden.income), *demand.shape[-1:])
+        copies = (1 if self._closed_form else 2) + (demand.dtype != torch.float64) / 2
+        require_room(
+            shape, copies, demand.device, "model.marginals gives the diagonal and the sums without it."
+        )
 
 
-def _masked(values: Tensor, solved: Tensor, dtype: torch.dtype) -> Tensor:
-    solved = solved.reshape(*solved.shape, *[1] * (values.dim() - solved.dim())) if solved.dim() else solved
-    return torch.where(solved, values, torch.nan).to(dtype)
+def require_dcopf(model: Any, caller: str) -> DCOPF:
+    """The OPF of a model, for an analysis that needs its lines and generators."""
+    if not isinstance(model, BurdenModel):
+        raise InputError(f"model must be a BurdenModel, not a {type(model).__name__}")
+    if type(model.opf) is not DCOPF:
+        raise InputError(f"{caller} needs a model whose OPF is a DCOPF, not a {type(model.opf).__name__}")
+    return model.opf

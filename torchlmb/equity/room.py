@@ -9,9 +9,9 @@ import psutil
 import torch
 
 
-def require_room(shape: Sequence[int], device: torch.device, advice: str) -> None:
-    """Raise `MemoryError` unless a float64 array of this shape fits in the device's free memory."""
-    needed = 8 * math.prod(shape)
+def require_room(shape: Sequence[int], copies: float, device: torch.device, advice: str) -> None:
+    """Raise `MemoryError` unless this many float64 arrays of this shape fit in the device's free memory."""
+    needed = 8 * copies * math.prod(shape)
     if needed > 1e8 and needed > (free := _free_bytes(device)):
         raise MemoryError(
             f"a dense result of shape {tuple(shape)} needs {needed / 1e9:.3g} GB, "

@@ -63,7 +63,7 @@ class PassThrough(Precise):
         margin, energy = self.margin.to(price), yearly(demand, hours)
         if margin.dim() < 2:
             return wholesale._replace(diagonal=yearly(price, hours) + energy * margin)
-        right = torch.cat([wholesale.right, margin.expand(*wholesale.right.shape[:-2], -1, -1)], -2)
+        right = torch.cat([part.expand(*energy.shape[:-1], -1, -1) for part in (wholesale.right, margin)], -2)
         left = torch.cat([wholesale.left, torch.diag_embed(energy)], -1)
         return Factors(yearly(price, hours), left, right, wholesale.bus)
 
@@ -83,16 +83,17 @@ class CostOfService(Precise):
     def __init__(self, utility: Any, operating_cost: Any = 0.0, *, per_bus: bool = False) -> None:
         super().__init__()
         labels = utility.tolist() if hasattr(utility, "tolist") else utility
-        if isinstance(labels, str | dict) or not pd.api.types.is_list_like(labels):
+        if isinstance(labels, str | dict) or not pd.api.types.is_list_like(labels, allow_sets=False):
             raise InputError(
                 f"utility must be a sequence with one entry a bus, not a {type(labels).__name__}"
             )
         labels = pd.Series(list(labels), dtype=object)
+        if not all(map(pd.api.types.is_scalar, labels)):
+            raise InputError("utility must hold one name or number a bus, but it is nested")
         missing = labels.isna() | (labels == "") | (pd.to_numeric(labels, errors="coerce") < 0)
         if missing.any():
-            raise InputError(
-                f"utility is {labels[missing.argmax()]!r} at {bus_at(int(missing.argmax()))}: every bus needs one"
-            )
+            first = int(missing.argmax())
+            raise InputError(f"utility is {labels[first]!r} at {bus_at(first)}: every bus needs one")
         codes, names = pd.factorize(labels)
         self._names, self.per_bus = list(names), per_bus
         self.register_buffer("utility", torch.tensor(codes, dtype=torch.long, device="cpu"))
@@ -107,21 +108,19 @@ class CostOfService(Precise):
         cost = yearly(lmp * demand + _each_bus("operating_cost", self.operating_cost, lmp), hours)
         energy = yearly(demand, hours)
         sold = self._by_utility(energy)
-        check(
-            "the energy sold",
-            sold,
-            lambda e: e > 0,
-            "must be positive",
-            lambda u: f"utility {self._names[u]!r}",
-        )
+        check("the energy sold", sold, lambda e: e > 0, "must be positive", self._name)
         if not self.per_bus:
-            return (self._by_utility(cost) / sold)[..., None, self.utility]
+            return self._pooled(cost, energy)
         idle = energy == 0
-        check("operating_cost", cost * idle, lambda c: c == 0, "must be 0 where no energy is sold", bus_at)
+        rule = "must be 0 where no energy is sold, since no rate could recover it"
+        check("a bus's cost, operating_cost included,", cost * idle, lambda c: c == 0, rule, bus_at)
         # With nothing sold, the rate is what the first steady MW would pay.
-        return torch.where(idle, yearly(lmp, hours) / hours.sum(), cost / energy.masked_fill(idle, 1.0))[
-            ..., None, :
-        ]
+        first = yearly(lmp, hours) / hours.sum()
+        return torch.where(idle, first, cost / energy.masked_fill(idle, 1.0))[..., None, :]
+
+    def _pooled(self, cost: Tensor, energy: Tensor) -> Tensor:
+        """(..., 1, N): each utility's cost over its energy, from those of its buses."""
+        return (self._by_utility(cost) / self._by_utility(energy))[..., None, self.utility]
 
     def _bills(self, wholesale: Factors, price: Tensor, demand: Tensor, hours: Tensor) -> Factors:
         if self.per_bus:
@@ -140,6 +139,9 @@ class CostOfService(Precise):
     def _by_utility(self, values: Tensor) -> Tensor:
         return by_bus(values, self.utility.to(values.device), len(self._names))
 
+    def _name(self, utility: int) -> str:
+        return f"utility {self._names[utility]!r}"
+
 
 BUILT_IN = (Wholesale, PassThrough, CostOfService)
 
@@ -147,7 +149,7 @@ BUILT_IN = (Wholesale, PassThrough, CostOfService)
 def _each_bus(name: str, value: Tensor, lmp: Tensor) -> Tensor:
     """`value` as `lmp` is held, if it broadcasts to (T, N)."""
     sizes = zip(reversed(value.shape), reversed(lmp.shape), strict=False)
-    if value.dim() > lmp.dim() or any(mine not in (1, theirs) for mine, theirs in sizes):
+    if value.dim() > 2 or any(mine not in (1, theirs) for mine, theirs in sizes):
         periods, buses = lmp.shape[-2:]
         raise InputError(
             f"{name} must be a scalar, ({buses},) or ({periods}, {buses}), but is {tuple(value.shape)}"

@@ -1,6 +1,7 @@
 """How the equity modules hold and check the numbers that they are built with."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -10,9 +11,11 @@ from torchlmb.errors import InputError
 from torchlmb.opf.checks import as_tensor, require
 from torchlmb.opf.opaque import opaque
 
+INCOME_RULE = "must be positive (inf for no households)"
+
 
 def hold(module: nn.Module, name: str, value: Any) -> None:
-    """Store a parameter as one, and anything else as a buffer: a copy in float64, unless it is being learnt."""
+    """Store a parameter as one, and anything else as a buffer: a float64 copy, unless it is being learnt."""
     if isinstance(value, nn.Parameter):
         module.register_parameter(name, value)
     else:
@@ -24,6 +27,10 @@ def check(
     name: str, value: Tensor, test: Callable[[Tensor], Tensor], rule: str, element: Callable[[int], str]
 ) -> None:
     """Require `test` of every entry of `value` (..., n). This works under torch's transforms too."""
+    # `vmap` refuses to branch on values. Only then, or to name a fault, is the slower way needed.
+    with suppress(RuntimeError):
+        if test(value).all():
+            return
     value = torch.atleast_1d(value)
 
     def inspect(rows: Tensor) -> tuple[Tensor]:
@@ -36,6 +43,11 @@ def check(
 def bus_at(position: int) -> str:
     """These modules know buses by position only."""
     return f"the bus at position {position}"
+
+
+def group_at(position: int) -> str:
+    """Groups have no names either."""
+    return f"group {position}"
 
 
 def check_hours(hours: Tensor) -> None:

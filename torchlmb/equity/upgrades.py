@@ -1,0 +1,139 @@
+"""What to build: lines and generators ranked by the burden that more capacity relieves.
+
+Each upgrade is solved for, since a derivative misleads here in three ways. It gives each of two parallel
+lines half the credit, though neither relieves anything alone. At a kink it holds on one side only. And with
+linear costs it is zero, even a hair from where the price falls.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlmb.equity.model import BurdenModel, require_dcopf
+from torchlmb.equity.pricing import Priced
+from torchlmb.errors import InputError, listing
+from torchlmb.network.topology import Topology
+from torchlmb.opf.checks import as_tensor
+
+# A limit counts as reached within this share of the total load. Listing too many costs only time.
+REACHED = 1e-8
+# A change below this share of a value is the rounding of a second solve.
+ROUNDING = 1e-11
+# Upgrades are solved in batches of about this many numbers.
+BATCH_ENTRIES = 1 << 20
+KINDS = {"flow_limit": "line", "generation_max": "generator"}
+
+
+class _Upgrade(NamedTuple):
+    limit: str  # the OPF's keyword
+    positions: list[int]
+    shares: list[float]  # of the added capacity
+    name: str
+
+
+@torch.no_grad()
+def rank_upgrades(
+    model: BurdenModel,
+    demand: Tensor,
+    measure: Callable[[Tensor], Tensor] | None = None,
+    *,
+    added: float = 1.0,
+    **overrides: Any,
+) -> pd.DataFrame:
+    """Solve again with `added` MW more on each line and generator that is at its limit, one at a time.
+
+    Args:
+        model: its OPF must be a `DCOPF`. Further keywords go on to it.
+        demand: as for the model. The scenarios of a batch are averaged.
+        measure: what to relieve, from burden (..., C) to (...), such as `mean_burden` over the households
+            of a chosen group. By default it is the sum over groups, as in equation (19).
+        added: MW, in every period. Parallel branches are raised together, and share it as they share flow.
+
+    Returns:
+        A row an upgrade, best first: `kind` ("line" or "generator"), `positions` (a tuple of branches or of
+        one generator), `name`, `relief` (the fall in the measure, negative if it rises) and `saving` (the
+        fall in the OPF's cost, in $ over the model's hours).
+    """
+    opf = require_dcopf(model, "rank_upgrades")
+    if not 0 < added < math.inf:
+        raise InputError(f"added must be a positive, finite number of MW, but is {added}")
+    demand = as_tensor("demand", demand).double()
+    base = model._price(demand, overrides)
+    if not (base.solved.numel() and base.solved.all()):
+        raise InputError("demand must hold at least one scenario, and only ones that the OPF can solve")
+    demand = demand.expand_as(base.result.lmp)
+    limits = {}
+    for name in KINDS:
+        own, given = getattr(opf, name), overrides.get(name)
+        limit = as_tensor(name, own if given is None else given, demand.device).double()
+        limits[name] = limit.expand(*limit.shape[:-1], len(own))
+
+    def outcomes(priced: Priced) -> Iterator[tuple[float, float]]:
+        burdens = priced.masked(model._borne(priced)).reshape(
+            -1, *base.solved.shape, len(model.burden.income)
+        )
+        costs = (priced.result.cost.reshape(len(burdens), -1, len(priced.hours)) @ priced.hours).mean(-1)
+        for burden, cost in zip(burdens, costs, strict=True):
+            yield _measured(measure, burden), float(cost)
+
+    before, after = next(outcomes(base)), []
+    upgrades = list(_at_limits(Topology(opf.network), base, limits))
+    size = max(1, BATCH_ENTRIES // (demand.numel() + base.result.flow.numel()))
+    for name, limit in limits.items():
+        waiting = (upgrade for upgrade in upgrades if upgrade.limit == name)
+        while batch := list(islice(waiting, size)):
+            more = limit.new_zeros(len(batch), limit.shape[-1])
+            for row, upgrade in zip(more, batch, strict=True):
+                row[upgrade.positions] = added * row.new_tensor(upgrade.shares)
+            raised = limit + more.view(len(batch), *[1] * (demand.dim() - 1), -1)
+            after += outcomes(model._price(demand, {**overrides, name: raised}))
+
+    fall = np.array(before) - np.reshape(after, (-1, 2))
+    fall[np.abs(fall) <= ROUNDING * np.abs(before)] = 0.0
+    labels = [(KINDS[upgrade.limit], tuple(upgrade.positions), upgrade.name) for upgrade in upgrades]
+    table = pd.DataFrame(labels, columns=["kind", "positions", "name"]).assign(
+        relief=fall[:, 0], saving=fall[:, 1]
+    )
+    return table.sort_values(["relief", "saving"], ascending=False, ignore_index=True)
+
+
+def _measured(measure: Callable[[Tensor], Tensor] | None, burden: Tensor) -> float:
+    value = burden.sum(-1) if measure is None else as_tensor("the measure", measure(burden))
+    if value.shape not in ((), burden.shape[:-1]):
+        raise InputError(
+            f"measure must give one number a scenario, {tuple(burden.shape[:-1])}, not {tuple(value.shape)}"
+        )
+    return float(value.mean())
+
+
+def _at_limits(topology: Topology, base: Priced, limits: dict[str, Tensor]) -> Iterator[_Upgrade]:
+    """Lines, then generators, that reach their limit in any scenario. Raising any other changes nothing."""
+    network, solution = topology.network, base.result
+    ids, branches, generators = network.bus_ids, network.branches, network.generators
+    slack = REACHED * max(float(base.demand.abs().sum(-1).max()), 1.0)
+
+    def ever(mask: Tensor) -> np.ndarray:
+        return mask[None].flatten(0, -2).any(0).cpu().numpy()
+
+    flow, (leader, ratio) = solution.flow[..., : len(branches.limit)], topology.corridors()
+    for first in np.unique(leader[ever(flow.abs() >= limits["flow_limit"] - slack) & branches.in_service]):
+        members = np.flatnonzero(leader == first)
+        shares = np.abs(ratio[members]) / np.abs(ratio[members]).sum()
+        ends = f"bus {ids[branches.from_bus[first]]} to {ids[branches.to_bus[first]]}"
+        name = f"{'branches' if len(members) > 1 else 'branch'} {listing(members)} ({ends})"
+        yield _Upgrade("flow_limit", members.tolist(), shares.tolist(), name)
+
+    # A condenser or a dispatchable load has no capacity to add to, and its costs are not those of a plant.
+    maximum = limits["generation_max"]
+    for unit in np.flatnonzero(
+        ever(solution.generation >= maximum - slack) & ever(maximum > 0) & generators.in_service
+    ):
+        yield _Upgrade(
+            "generation_max", [int(unit)], [1.0], f"generator {unit} (bus {ids[generators.bus[unit]]})"
+        )
