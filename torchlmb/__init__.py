@@ -32,6 +32,7 @@ from torchlmb.errors import InfeasibleError, InputError, Notice, SolverError
 from torchlmb.network import Network, read_network
 from torchlmb.opf import DCOPF, Sensitivity, Solution
 from torchlmb.opf.feeder import CombinedOPF, CombinedSolution, FeederOPF, FeederSolution
+from torchlmb.study.demo import demo_island
 
 __version__ = "0.1.0"
 
@@ -62,6 +63,7 @@ __all__ = [
     "assign_tracts",
     "attribute_burden",
     "concentration_index",
+    "demo_island",
     "gini",
     "mean_burden",
     "rank_upgrades",
