@@ -32,7 +32,12 @@ from torchlmb.errors import InfeasibleError, InputError, Notice, SolverError
 from torchlmb.network import Network, read_network
 from torchlmb.opf import DCOPF, Sensitivity, Solution
 from torchlmb.opf.feeder import CombinedOPF, CombinedSolution, FeederOPF, FeederSolution
+from torchlmb.study.analysis import Study, run_study
 from torchlmb.study.demo import demo_island
+from torchlmb.study.export import read_jacobian, write_jacobian
+from torchlmb.study.jacobian import Jacobian, labelled_jacobian
+from torchlmb.study.output import write_study
+from torchlmb.study.sweep import SweepCounts, sweep
 
 __version__ = "0.1.0"
 
@@ -50,6 +55,7 @@ __all__ = [
     "FeederSolution",
     "InfeasibleError",
     "InputError",
+    "Jacobian",
     "Marginals",
     "Network",
     "Notice",
@@ -58,6 +64,8 @@ __all__ = [
     "Sensitivity",
     "Solution",
     "SolverError",
+    "Study",
+    "SweepCounts",
     "Wholesale",
     "aggregate_burden",
     "assign_tracts",
@@ -65,14 +73,20 @@ __all__ = [
     "concentration_index",
     "demo_island",
     "gini",
+    "labelled_jacobian",
     "mean_burden",
     "rank_upgrades",
     "read_brackets",
     "read_income",
+    "read_jacobian",
     "read_locations",
     "read_network",
     "read_tracts",
+    "run_study",
     "share_above",
     "split_by_bracket",
+    "sweep",
     "tail_burden",
+    "write_jacobian",
+    "write_study",
 ]

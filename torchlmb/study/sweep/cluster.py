@@ -1,0 +1,106 @@
+"""Chunks on a Dask cluster. Rows go out and files come back in messages, so workers need no shared disk."""
+
+import logging
+import pickle
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
+from itertools import islice
+
+import cloudpickle
+from distributed import Client, KilledWorker, LocalCluster, as_completed
+from distributed.comm import CommClosedError
+
+from torchlmb import __version__
+from torchlmb.errors import InputError
+from torchlmb.network.grid import Floats
+from torchlmb.study.sweep.layout import Files
+from torchlmb.study.sweep.solver import Job, Solver
+
+# One to work on, and one waiting so that the worker never idles.
+CHUNKS_A_WORKER = 2
+
+# A solver changes its OPF's memory and the process's warning filters.
+_one_at_a_time = threading.Lock()
+
+
+def solve_on_cluster(
+    job: Job,
+    chunks: Iterator[tuple[int, Floats]],
+    keep: Callable[[int, Files], None],
+    status: Callable[[str], None],
+    *,
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
+    """Pass each chunk's files to `keep` as they arrive, from new local `workers` or a `scheduler`'s."""
+    # Every task carries the job. As a dependency it would draw tasks to the one worker that holds it.
+    payload = cloudpickle.dumps(job)
+    status("starting workers" if scheduler is None else "connecting")
+    with _client(workers, scheduler) as client:
+        pending = as_completed(loop=client.loop)
+        try:
+            while True:
+                count = len(client.nthreads())
+                status(f"{count} worker(s)" if count else "waiting for a worker")
+                room = CHUNKS_A_WORKER * max(count, 1) - pending.count()
+                for chunk, block in islice(chunks, max(room, 0)):
+                    pending.add(
+                        client.submit(solve_chunk, __version__, payload, chunk, block, pure=False)
+                    )
+                if pending.is_empty():
+                    return
+                keep(*next(pending).result())
+        except KilledWorker as error:
+            raise ConnectionError(
+                "one chunk killed several workers in turn, probably for want of memory. "
+                "Finished chunks are kept: the same sweep resumes"
+            ) from error
+        except Exception as error:
+            if client.status == "running" and not _disconnected(client, error):
+                raise
+            raise ConnectionError(
+                "the connection to the scheduler was lost. Finished chunks are kept: the same sweep resumes"
+            ) from error
+
+
+def solve_chunk(version: str, payload: bytes, chunk: int, block: Floats) -> tuple[int, Files]:
+    """The task that a worker runs."""
+    if version != __version__:
+        raise InputError(
+            f"a worker has torchlmb {__version__} and the sweep has {version}; match them"
+        )
+    with _one_at_a_time:
+        return chunk, _solver(payload)(chunk, block)
+
+
+@lru_cache(maxsize=4)  # a few sweeps may share a cluster
+def _solver(payload: bytes) -> Solver:
+    return Solver(pickle.loads(payload))
+
+
+def _disconnected(client: Client, error: BaseException) -> bool:
+    return isinstance(error, CancelledError | CommClosedError) or client.scheduler_comm.closed()
+
+
+@contextmanager
+def _client(workers: int | None, scheduler: str | None) -> Iterator[Client]:
+    with ExitStack() as stack:
+        if scheduler is None:
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                # With no dashboard there is still a health page, which would otherwise claim a fixed port.
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                silence_logs=logging.ERROR,
+            )
+            scheduler = stack.enter_context(cluster).scheduler_address
+        try:
+            client = Client(scheduler, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+        stack.callback(client.close)
+        yield client

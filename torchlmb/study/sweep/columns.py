@@ -1,0 +1,145 @@
+"""What the columns of a scenario table mean, and the OPF inputs that they give."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchlmb.census.layout import name_key
+from torchlmb.errors import InputError, listing
+from torchlmb.network.grid import Floats, Ints, Network
+
+LABELS = (
+    *("scenario", "scenario_id", "scenario_name", "name", "label", "id", "index", "snapshot"),
+    *("year", "month", "day", "hour", "minute", "period", "date", "time", "datetime", "timestamp"),
+)
+
+_NUMBERED = re.compile(r"(bus|area|generator|gen|unit)?[ _:]*(\d{1,18})", re.IGNORECASE)
+_KINDS = ("bus", "area", "generator")
+
+# A column's kind, and the bus id, the area or the unit's number from 1.
+Target = tuple[str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The W columns that carry numbers, in an order that does not depend on the table's."""
+
+    names: tuple[str, ...]
+    positions: tuple[int, ...]  # in the table
+    targets: tuple[Target, ...]
+    buses: Ints  # the positions of the buses whose demand is set
+    source: Ints  # the column that sets each of them
+    share: Floats  # and the part of that column that it takes
+    units: Ints  # the positions of the units that the last columns limit
+    notices: tuple[str, ...]
+
+    def demand(self, block: Floats, network: Network) -> Floats:
+        """(B, N) MW from a block (B, W)."""
+        demand = np.tile(network.buses.demand, (len(block), 1))
+        demand[:, self.buses] = block[:, self.source] * self.share
+        return demand
+
+    def available(self, block: Floats) -> Floats:
+        """(B, len(units)) MW from a block (B, W)."""
+        return block[:, len(self.names) - len(self.units) :]
+
+
+def resolve(header: Sequence[str], network: Network, where: str) -> Columns:
+    """Give every name in `header` a meaning, or refuse it. `where` starts each message."""
+    found, notices = _targets(header, network, where)
+    targets = sorted(found, key=lambda target: (_KINDS.index(target[0]), target[1]))
+    names = tuple(header[found[target]] for target in targets)
+
+    case, place = network.buses, {int(bus): position for position, bus in enumerate(network.bus_ids)}
+    source, share = np.full(len(place), -1), np.ones(len(place))
+    units = []
+    for column, ((kind, number), name) in enumerate(zip(targets, names, strict=True)):
+        if kind == "bus":
+            source[place[number]] = column
+        elif kind == "area":
+            members = case.area == number
+            if (source[members] >= 0).any():
+                other = names[source[members].max()]
+                raise InputError(f"{where}: columns {other!r} and {name!r} set the same bus; keep one")
+            if (total := case.demand[members].sum()) <= 0:
+                raise InputError(
+                    f"{where}, column {name!r}: the case has no net load in this area to spread it by; "
+                    "give a column a bus"
+                )
+            source[members], share[members] = column, case.demand[members] / total
+        elif network.generators.in_service[number - 1]:
+            units.append(number - 1)
+        else:
+            raise InputError(
+                f"{where}, column {name!r}: this unit is out of service, so its availability would be "
+                "ignored; switch it on in the case, or remove the column"
+            )
+
+    if len(kept := case.ids[(source < 0) & (case.demand != 0)]):
+        notices.append(
+            f"{len(kept)} load bus(es) have no column and keep the case's demand: {listing(kept)}."
+        )
+    buses, positions = np.flatnonzero(source >= 0), tuple(found[target] for target in targets)
+    limited = np.array(units, dtype=np.int64)
+    return Columns(
+        names, positions, tuple(targets), buses, source[buses], share[buses], limited, tuple(notices)
+    )
+
+
+def _targets(header: Sequence[str], network: Network, where: str) -> tuple[dict[Target, int], list[str]]:
+    """The position of each target's column, and notices."""
+    unit_names = network.generators.names
+    known = {
+        "bus": set(network.bus_ids.tolist()),
+        "area": set(network.buses.area.tolist()),
+        "generator": set(range(1, len(unit_names) + 1)),
+    }
+    named: dict[str, list[Target]] = {}
+    for number, name in enumerate(unit_names, 1):
+        named.setdefault(name.casefold(), []).append(("generator", number))
+
+    notices = []
+    bare = {int(name) for name in header if name.isdecimal()}
+    by_area = bare == known["area"] and not bare & known["bus"]
+    if by_area:
+        notices.append(
+            f"Columns {listing(sorted(bare))} are no buses of the case, and were read as its areas."
+        )
+
+    labels = {*map(name_key, LABELS), "unnamed0"}
+    found: dict[Target, int] = {}
+    unknown = []
+    for position, name in enumerate(header):
+        if not name:
+            # A table saved with its index has no name over the first column.
+            if position:
+                notices.append(f"Column {position + 1} has no name and was not read.")
+            continue
+        # Units are often named 1, 2, ... within their plant, so a bare number never means a unit.
+        meanings = set() if name.isdecimal() else set(named.get(name.casefold(), ()))
+        if match := _NUMBERED.fullmatch(name):
+            kind = (match[1] or ("area" if by_area else "bus")).lower()
+            kind = kind if kind in _KINDS else "generator"
+            if int(match[2]) in known[kind]:
+                meanings.add((kind, int(match[2])))
+        if len(meanings) > 1:
+            choices = listing(f"{kind} {number}" for kind, number in sorted(meanings))
+            raise InputError(f"{where}, column {name!r}: it could be any of {choices}; rename it")
+        if meanings:
+            target = meanings.pop()
+            if found.setdefault(target, position) != position:
+                first = header[found[target]]
+                raise InputError(f"{where}: columns {first!r} and {name!r} are both {target[0]} {target[1]}")
+        elif name_key(name) not in labels:
+            unknown.append(name)
+
+    if unknown or not found:
+        cause = f"unknown column {listing(map(repr, unknown))}" if unknown else "no column holds MW"
+        raise InputError(
+            f"{where}: {cause}. A column is a bus id ({listing(network.bus_ids, 3)}), an area "
+            f"('area {network.buses.area[0]}'), a unit (its name, or 'generator 1' to "
+            f"'generator {len(unit_names)}'), or a label such as 'scenario' or 'time'"
+        )
+    return found, notices

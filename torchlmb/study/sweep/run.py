@@ -1,0 +1,196 @@
+"""A sweep from end to end: check the inputs, solve the chunks that the store lacks, and finish it."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib.util import find_spec
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+
+from torchlmb.census.table import FilePath, as_path, check_decimal
+from torchlmb.equity.model import BurdenModel
+from torchlmb.errors import InputError, Notice
+from torchlmb.opf.dcopf import DCOPF
+from torchlmb.study.sweep.fingerprint import fingerprint
+from torchlmb.study.sweep.scenarios import Survey, open_scenarios, survey
+
+if TYPE_CHECKING:
+    from torchlmb.study.sweep.solver import Job
+    from torchlmb.study.sweep.store import Store
+
+LARGEST_CHUNK = 4096
+CHUNK_ENTRIES = 1 << 21
+
+
+class SweepCounts(NamedTuple):
+    """What a finished store holds: scenarios = solved + infeasible + failed."""
+
+    scenarios: int
+    solved: int
+    infeasible: int
+    failed: int  # neither solved nor shown to be infeasible
+    reused: int  # how many of the scenarios an earlier run had finished
+
+
+class MissingExtra(ImportError):
+    """The packages of the `sweep` extra are not installed."""
+
+
+def sweep(
+    model: BurdenModel,
+    scenarios: Any,
+    out: FilePath,
+    *,
+    columns: Sequence[str | int] | None = None,
+    decimal: str | None = None,
+    matrices: bool = False,
+    chunk_size: int | None = None,
+    device: torch.device | str = "cpu",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> SweepCounts:
+    """Write `model.marginals` of every scenario to a Zarr store. The same call resumes an unfinished one.
+
+    Args:
+        model: over a `DCOPF`, with scalar `hours`. It is copied, and not changed.
+        scenarios: a table's path, a DataFrame, or an array or tensor (S, W), in MW with a row a scenario.
+        out: the store's folder, which `xarray.open_zarr` opens once it is finished.
+        columns: an array's W column names; by default the N bus ids. A name is a bus id or `"area 1"`, for
+            demand, or a unit's name or `"generator 1"` (counted from 1), for its available generation.
+        decimal: a file's decimal mark, where the file does not show it.
+        matrices: also store each scenario's whole LMB matrix.
+        chunk_size: scenarios solved and saved at a time. By default the store's, or one to suit the grid.
+        device: where each process solves.
+        workers: start a local Dask cluster of this many processes.
+        scheduler: the address of an existing Dask cluster.
+        progress: show a bar on standard error.
+    """
+    _check_options(chunk_size, workers, scheduler)
+    check_decimal(decimal)
+    _require("zarr", "locket", *(["distributed"] if workers or scheduler else []))
+    from torchlmb.study.sweep.layout import Layout
+    from torchlmb.study.sweep.solver import Job, usable
+    from torchlmb.study.sweep.store import Store, read_root
+
+    if scheduler is None:
+        usable(str(device))
+    if "://" in str(out):
+        raise InputError(f"{out}: the store must be a folder on a mounted disk")
+    path = as_path(out)
+    earlier = read_root(path)
+    model, opf = _own_copy(model)
+    inputs = fingerprint(model, opf)
+    table = open_scenarios(scenarios, columns, opf, decimal)
+    if chunk_size is None:
+        chunk_size = earlier["attributes"]["chunk_size"] if earlier else _chunk_size(model, opf, matrices)
+    found = survey(table, opf, int(chunk_size))
+    for notice in found.notices:
+        warnings.warn(notice, Notice, stacklevel=2)
+
+    ids, groups = opf.network.bus_ids, model.burden.bus
+    group_bus = None if groups is None else ids[groups.numpy()]
+    layout = Layout(table.count, found.chunk_size, ids, group_bus, bool(matrices))
+    attributes = {
+        "inputs": inputs | {"scenarios": found.digest},
+        "matrices": layout.matrices,
+        "hours": model.hours.item(),
+        "notices": [*opf.network.notices, *found.notices],
+    }
+    store, reused = Store(path, layout, attributes), table.count
+    if not store.finished():
+        with store.locked():
+            reused = sum(len(layout.rows(chunk)) for chunk in range(layout.chunks) if store.has(chunk))
+            if reused < table.count:
+                with _bar(table.count, reused, progress) as update:
+                    job = Job(model, str(device), table.columns, found.seed, layout)
+                    _fill(store, job, found, update, workers, scheduler)
+            store.finish()
+    store.tidy()
+
+    solved, infeasible = store.count("solved"), store.count("infeasible")
+    if failed := table.count - solved - infeasible:
+        message = f"{failed:,} scenario(s) were neither solved nor shown to be infeasible, and are NaN."
+        warnings.warn(message, Notice, stacklevel=2)
+    return SweepCounts(table.count, solved, infeasible, failed, reused)
+
+
+def _fill(
+    store: "Store",
+    job: "Job",
+    found: Survey,
+    update: Callable[..., None],
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
+    def keep(chunk: int, files: dict[str, bytes]) -> None:
+        store.write(files)
+        update(advance=len(job.layout.rows(chunk)))
+
+    chunks = ((chunk, block) for chunk, block in found.chunks() if not store.has(chunk))
+    if workers or scheduler:
+        from torchlmb.study.sweep.cluster import solve_on_cluster
+
+        def status(text: str) -> None:
+            update(description=text)
+
+        solve_on_cluster(job, chunks, keep, status, workers=workers, scheduler=scheduler)
+    else:
+        from torchlmb.study.sweep.solver import Solver
+
+        solver = Solver(job)
+        for chunk, block in chunks:
+            keep(chunk, solver(chunk, block))
+
+
+def _check_options(chunk_size: Any, workers: Any, scheduler: Any) -> None:
+    for name, value in (("the chunk size", chunk_size), ("the number of workers", workers)):
+        if value is not None and not (isinstance(value, Integral) and int(value) > 0):
+            raise InputError(f"{name} must be a whole number of 1 or more, but is {value!r}")
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
+        raise InputError(f"the scheduler must be an address, as in tcp://HOST:8786, but is {scheduler!r}")
+    if workers and scheduler:
+        raise InputError("give workers to start a cluster, or a scheduler to use one, but not both")
+
+
+def _require(*packages: str) -> None:
+    if missing := [package for package in packages if find_spec(package) is None]:
+        raise MissingExtra(f"sweeps need {', '.join(missing)}: pip install 'torchlmb[sweep]'")
+
+
+def _own_copy(model: BurdenModel) -> tuple[BurdenModel, DCOPF]:
+    """A copy on the CPU, in float64 and evaluation mode, whose OPF masks failures and remembers nothing."""
+    if type(model) is not BurdenModel or type(model.opf) is not DCOPF:
+        raise InputError("a sweep needs a BurdenModel over a DCOPF, and not a subclass of either")
+    if model.hours.dim():
+        raise InputError("a scenario is one snapshot, so the model's hours must be a number, not a vector")
+    if model.burden.weight().dim() > 1:
+        raise InputError("a sweep needs one income and share a group, with no batch dimension")
+    # deepcopy refuses a tensor that autograd has computed.
+    model = copy.deepcopy(model, {id(held): held.detach().clone() for held in model.buffers()})
+    model = model.cpu().double().eval().requires_grad_(False)
+    opf = model.opf
+    assert isinstance(opf, DCOPF)
+    opf.on_failure, opf.derivative = "mask", "exact"
+    return model, opf
+
+
+def _chunk_size(model: BurdenModel, opf: DCOPF, matrices: bool) -> int:
+    network, groups = opf.network, len(model.burden.income)
+    entries = 4 * len(network.bus_ids) + 2 * groups + len(network.generators.bus)
+    return max(1, min(LARGEST_CHUNK, CHUNK_ENTRIES // (entries + matrices * groups * len(network.bus_ids))))
+
+
+@contextmanager
+def _bar(total: int, done: int, shown: bool) -> Iterator[Callable[..., None]]:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    console = Console(stderr=True, quiet=not shown)
+    parts = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*parts, console=console, disable=not shown, redirect_stdout=False) as bar:
+        task = bar.add_task("solving", total=total, completed=done)
+        yield lambda **change: bar.update(task, **change)
