@@ -21,7 +21,8 @@ def grid(**changes):
     """A line of 50 MW from a unit that costs 0.05g² + 10g to one that costs 0.1g² + 30g."""
     arrays = {
         "demand": [20, 100], "from_bus": [1], "to_bus": [2], "reactance": 0.1, "flow_limit": 50,
-        "generator_bus": [1, 2], "generation_max": 200, "linear_cost": [10, 30], "quadratic_cost": [0.05, 0.1],
+        "generator_bus": [1, 2], "generation_max": 200, "linear_cost": [10, 30],
+        "quadratic_cost": [0.05, 0.1],
     }  # fmt: skip
     return DCOPF(Network.from_arrays(**arrays | changes))
 
@@ -102,6 +103,22 @@ def test_a_feeders_unit_sets_the_price_behind_a_full_line(remote_maximum):
     assert_close(jacobian(lambda d: model(d).lmp[1], demand), vector(0, 2.2, 2.2, 0))
 
 
+def test_steep_feeders_on_a_congested_ring_reach_the_optimum_of_one_dc_opf():
+    """With next to no resistance, a feeder is its load and its unit moved to the transmission bus."""
+    ring = {
+        "demand": [0] * 4, "from_bus": [1, 2, 3, 4], "to_bus": [2, 3, 4, 1], "flow_limit": [1.1, 0.6, 2, 1.4],
+        "generator_bus": [1, 3, 4], "generation_max": [2.5, 1, 1], "linear_cost": [10, 30, 45],
+        "quadratic_cost": [2, 0, 1],
+    }  # fmt: skip
+    costs = {2: 43.0, 3: 17.0, 4: 26.0}
+    model = CombinedOPF(grid(**ring), {bus: small(1e-4, linear=cost) for bus, cost in costs.items()})
+    demand = model.demand * torch.linspace(0.5, 1.7, 12, dtype=torch.float64)[:, None]
+    local = {"generator_bus": costs, "generation_max": [0.8] * 3, "linear_cost": costs.values()}
+    merged = {name: [*ring[name], *more] for name, more in (local | {"quadratic_cost": [0] * 3}).items()}
+    expected = grid(**ring | merged)(demand[:, [0, 5, 7, 9]]).lmp
+    assert_close(model(demand).lmp[:, :4], expected, rtol=1e-3, atol=0)
+
+
 def test_a_price_that_nothing_fixes_is_a_kink():
     solution = CombinedOPF(grid(), {2: small()})(vector(20, 49, 0, 0.95))
     assert 17 - 1e-7 <= solution.lmp[1] <= 30 + 1e-7
@@ -138,14 +155,17 @@ def test_transforms_and_second_derivatives():
     assert_close(by_limit, differences(lambda limit: model(demand, flow_limit=limit).lmp, vector(50)))
 
 
-def test_copies_precision_devices_and_empty_batches():
+def test_copies_precision_and_devices():
     model, demand = CombinedOPF(grid(), {2: small()}), vector(20, 100, 0, 1)
     with torch.inference_mode(), torch.device("meta"):
         expected = model(demand)
     for duplicate in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         assert_close(duplicate(demand), expected)
     assert_close(model.float()(demand.float()).lmp, expected.lmp.float())
-    assert model(demand.expand(2, 0, -1)).lmp.shape == (2, 0, 4)
+
+
+def test_an_empty_batch():
+    assert CombinedOPF(grid(), {2: small()})(torch.zeros(2, 0, 4)).lmp.shape == (2, 0, 4)
 
 
 @pytest.mark.parametrize(
@@ -177,7 +197,7 @@ def test_prices_that_have_not_converged_are_refused(monkeypatch):
 
 
 def test_bad_input_is_named():
-    with pytest.raises(InputError, match=r"bus 7, but the transmission network's buses are 1, 2"):
+    with pytest.raises(InputError, match=r"bus 7, but the transmission buses are 1, 2"):
         CombinedOPF(grid(), {7: small()})
     with pytest.raises(InputError, match="bus 2 must have a FeederOPF"):
         CombinedOPF(grid(), {2: small().network})

@@ -18,7 +18,7 @@ def network():
 @pytest.mark.parametrize(
     ("table", "row", "column", "value", "message"),
     [
-        ("branch", 32, idx_brch.BR_STATUS, 1, r"meshed.*branch 33 \(bus 21 to 8\)"),
+        ("branch", 32, idx_brch.BR_STATUS, 1, r"meshed.*branch 32 \(bus 21 to 8\)"),
         ("branch", 18, idx_brch.BR_STATUS, 0, "joins bus 20, 21, 22 to reference bus 1"),
         ("bus", 4, idx_bus.BUS_TYPE, 3, "one reference bus.*buses 1, 5"),
         ("gen", 0, idx_gen.GEN_BUS, 2, "no generator is in service at reference bus 1"),
@@ -65,7 +65,7 @@ def test_a_relaxation_that_burns_power_to_lower_a_voltage_is_refused():
     [
         # v² − v + rd = 0 at the far end.
         (3.2, 0, r"lower limit on the voltage at bus 2.*0\.8000 p\.u\. at bus 2"),
-        (1.0, 0.5, r"rating of branch 1 \(bus 1 to 2\)"),
+        (1.0, 0.5, r"rating of branch 0 \(bus 1 to 2\)"),
         (1000.0, 0, "collapses under 1000 MW"),
     ],
 )

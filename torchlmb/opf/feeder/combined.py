@@ -167,7 +167,7 @@ class CombinedOPF(nn.Module):
         return InfeasibleError(message, infeasible) if infeasible else SolverError(message)
 
     def _cause(self, loads: Loads, found: Equilibrium, row: int) -> Exception:
-        """Run the parts of one scenario on their own where the search ended, and let them say what is wrong."""
+        """Run the parts of one scenario alone where the search ended, and let them say what is wrong."""
         coupling, price = self._coupling, found.price[row]
         draws = self._draws(loads, price)
         if isinstance(draws, Exception):
@@ -214,7 +214,7 @@ def _hung(transmission: DCOPF, feeders: Any) -> list[tuple[int, FeederOPF]]:
     for bus, given in feeders.items():
         if bus not in in_service:
             raise InputError(
-                f"a feeder hangs from bus {bus!r}, but the transmission network's buses are {listing(in_service)}"
+                f"a feeder hangs from bus {bus!r}, but the transmission buses are {listing(in_service)}"
             )
         if not in_service[bus]:
             raise InputError(f"a feeder hangs from bus {bus}, which is out of service")

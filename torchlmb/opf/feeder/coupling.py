@@ -47,8 +47,8 @@ class Coupling:
         """`buses` holds the position in `transmission` of each feeder's bus."""
         self.feeders = [with_on_failure(feeder, "mask") for feeder in feeders]
         self.hosts, self.host_of = np.unique(buses, return_inverse=True)
-        self._slope = np.bincount(self.host_of, [feeder._search.feeder.base for feeder in feeders])
-        self._slope /= _ELASTIC_PRICE
+        sizes = [feeder._search.feeder.base for feeder in feeders]
+        self._slope = np.bincount(self.host_of, sizes) / _ELASTIC_PRICE
         self._elastic = self._with_elastic_units(transmission)
 
     def refresh(self, transmission: DCOPF) -> None:

@@ -10,10 +10,12 @@ TOLERANCE = 1e-9  # of the price, or of 1 $/MWh if that is more
 _ROUNDING = 1e-13
 _ITERATIONS = 120
 _REGULARISATION = 1e-9
+_LEVEL = 1e-6
+_DECREASE = 1e-2  # of what the linearisation promises
 _SHORT_STEP = 1e-3  # of the price
 _RUNAWAY = 1e4  # times the first guess, or 100 $/MWh if that is more
 
-# (rows (b,), their prices (b, H)) to the mismatch (b, H), NaN where a model fails, and its Jacobian (b, H, H).
+# From rows (b,) and their prices (b, H) to the mismatch, NaN where a model fails, and its Jacobian.
 Mismatch = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
@@ -35,13 +37,13 @@ def settle(mismatch: Mismatch, start: Tensor) -> Equilibrium:
     """
     price, pending = start.clone(), torch.arange(len(start), device=start.device)
     gap, jacobian = mismatch(pending, price)
-    radius, ceiling = _level(start), _RUNAWAY * _level(start).clamp(min=100)
+    radius, ceiling = _magnitude(start), _RUNAWAY * _magnitude(start).clamp(min=100)
     improving = torch.ones_like(radius, dtype=torch.bool)
     ridge = _REGULARISATION * torch.eye(start.shape[-1], dtype=start.dtype, device=start.device)
 
     for _ in range(_ITERATIONS):
         error = _error(gap, price)
-        pending = pending[((error > _ROUNDING) & (_level(price) < ceiling))[pending]]
+        pending = pending[((error > _ROUNDING) & (_magnitude(price) < ceiling))[pending]]
         if not len(pending):
             break
         step = -torch.linalg.solve_ex(jacobian[pending] + ridge, gap[pending, :, None]).result[..., 0]
@@ -50,9 +52,12 @@ def settle(mismatch: Mismatch, start: Tensor) -> Equilibrium:
         trial = price[pending] + step * (length / full)[:, None]
         trial_gap, trial_jacobian = mismatch(pending, trial)
 
-        # Level ground counts as progress: the mismatch is flat while no unit responds to the price.
-        better = trial_gap.norm(dim=-1) <= gap[pending].norm(dim=-1) * (1 + TOLERANCE)
-        valid, short = trial_gap.isfinite().all(-1), length < _SHORT_STEP * _level(trial)
+        # Level ground counts as progress: the mismatch is flat while no unit responds to the price. A hop to
+        # a mismatch of the same size and the other sign does not, or the next step would hop back.
+        size = gap[pending].norm(dim=-1)
+        level = (trial_gap - gap[pending]).norm(dim=-1) <= _LEVEL * size
+        better = level | (trial_gap.norm(dim=-1) < (1 - _DECREASE * length / full) * size)
+        valid, short = trial_gap.isfinite().all(-1), length < _SHORT_STEP * _magnitude(trial)
         # One step past the tolerance reaches rounding, so that an answer does not depend on the path to it.
         last = error[pending] < TOLERANCE
         # A short step is taken even uphill, since only from beyond a kink can the way on be seen.
@@ -64,10 +69,10 @@ def settle(mismatch: Mismatch, start: Tensor) -> Equilibrium:
         radius[pending], improving[pending] = torch.where(better, wider, length / 2), better
         pending = pending[~last & (valid | ~short)]
 
-    return Equilibrium(price, gap, jacobian, _error(gap, price) < TOLERANCE, _level(price) >= ceiling)
+    return Equilibrium(price, gap, jacobian, _error(gap, price) < TOLERANCE, _magnitude(price) >= ceiling)
 
 
-def _level(price: Tensor) -> Tensor:
+def _magnitude(price: Tensor) -> Tensor:
     return price.abs().amax(-1).clamp(min=1)
 
 

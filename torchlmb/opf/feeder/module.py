@@ -151,12 +151,8 @@ class FeederOPF(nn.Module):
         def bus(position: int) -> str:
             return f"bus {self.network.bus_ids[position]}"
 
-        live = torch.tensor(self.network.buses.in_service, device=demand.device)
         for name, value in (("demand", demand), ("reactive_demand", reactive_demand)):
             checks.require(value.isfinite(), value, name, "must be finite", bus, batch)
-            checks.require(
-                live | (value == 0), value, name, "must be zero at a bus out of service", bus, batch
-            )
         checks.require(price.isfinite(), price, "price", "must be finite", lambda _: "the substation", batch)
 
     def _failure(self, solved: Tensor, scenario: Scenario, batch: torch.Size) -> Exception:

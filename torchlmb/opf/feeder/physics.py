@@ -109,7 +109,7 @@ class BranchFlow:
         units, local, base = feeder.network.generators, feeder.local_units, feeder.base
         if not len(local):
             return []
-        names = [f"generator {unit + 1}" for unit in local]
+        names = [f"generator {unit}" for unit in local]
         ranges = [
             Range(names, x.p[1:], units.minimum[local] / base, units.maximum[local] / base),
             Range(names, x.q[1:], units.reactive_min[local] / base, units.reactive_max[local] / base),
@@ -119,7 +119,7 @@ class BranchFlow:
             each = np.ones(len(slope), dtype=np.int64)
             cost = _pick(each * index, len(feeder.curved_units), 1.0) @ x.curve
             line = _pick(each * (1 + np.searchsorted(local, unit)), 1 + len(local), slope / steepest) @ x.p
-            names = [f"the cost of generator {unit + 1}"] * len(slope)
+            names = [f"the cost of generator {unit}"] * len(slope)
             ranges.append(Range(names, cost - line, intercept / steepest / base, np.full(len(slope), np.inf)))
         return ranges
 

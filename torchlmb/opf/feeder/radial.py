@@ -72,9 +72,9 @@ def as_radial(network: Network) -> Radial:
 
 
 def branch_name(network: Network, row: int | np.integer) -> str:
-    """A branch as messages name it, counting rows from one as a case file does."""
+    """A branch as messages name it: by position and by the ids of its buses."""
     ids, branches = network.bus_ids, network.branches
-    return f"branch {row + 1} (bus {ids[branches.from_bus[row]]} to {ids[branches.to_bus[row]]})"
+    return f"branch {row} (bus {ids[branches.from_bus[row]]} to {ids[branches.to_bus[row]]})"
 
 
 def _check_tree(network: Network, reference: int) -> None:
