@@ -6,9 +6,14 @@ from typing import Annotated
 import typer
 
 from torchlmb import __version__
+from torchlmb.cli import demo, export, run, sweep
 from torchlmb.cli.messages import MISTAKES, UsageError, complain
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+app.command()(demo.demo)
+app.command()(run.run)
+app.command()(export.export)
+app.command()(sweep.sweep)
 
 
 @app.callback(invoke_without_command=True)

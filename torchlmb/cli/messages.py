@@ -40,6 +40,8 @@ _FLAGS = (
         lambda match: "--" + match[1].replace("_", "-"),
     ),
     (r"(?<=\$/MWh) or None", ""),
+    # Tables and exports count a case's rows from 1.
+    (r"\b(branch) (\d+)(?= \(bus \d+ to )", lambda match: f"{match[1]} row {int(match[2]) + 1}"),
 )
 
 

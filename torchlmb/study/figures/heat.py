@@ -1,0 +1,52 @@
+"""The LMB matrix as a picture."""
+
+import numpy as np
+from matplotlib.colors import SymLogNorm
+from matplotlib.figure import Figure
+
+from torchlmb.equity.factors import Factors
+from torchlmb.study.analysis import Study
+from torchlmb.study.figures.canvas import canvas, plain
+
+# Past this, some buses would get no pixel.
+MOST_BUSES = 1200
+_DECADES = 6
+
+
+def lmb_heat_map(study: Study) -> Figure:
+    """The LMB among the buses with households, or among the 1,200 with the most, in the case's order."""
+    count = study.buses["households"].to_numpy()
+    peopled = int((count > 0).sum())
+    shown = np.sort(np.argsort(-count, kind="stable")[: min(peopled, MOST_BUSES)])
+    values = study.lmb.values
+    if isinstance(values, Factors):
+        block = values.left[shown] @ values.right[:, shown] + values.diagonal[shown].diag()
+    else:
+        block = values[shown][:, shown]
+    matrix = 100 * block.numpy()
+
+    which = "buses with households" if len(shown) == peopled else f"{MOST_BUSES:,} buses with most households"
+    figure = canvas(study, f"The LMB matrix among the {which}", 8.0, 7.0)
+    if len(shown) > 600:
+        figure.set_dpi(220)
+    axes = figure.subplots()
+    # The diagonal is orders of magnitude above the rest, and would be all that a linear scale showed.
+    sizes = np.abs(matrix[matrix != 0]) if matrix.any() else np.ones(1)
+    top = int(np.ceil(np.log10(sizes.max())))
+    bottom = int(np.clip(np.floor(np.log10(np.quantile(sizes, 0.1))), top - _DECADES - 2, top - 1))
+    norm = SymLogNorm(10.0**bottom, vmin=-(10.0**top), vmax=10.0**top)
+    image = axes.imshow(matrix, cmap="RdBu_r", norm=norm, interpolation="nearest")
+    decades = 10.0 ** np.arange(top, bottom - 1, -1 - (top - bottom > _DECADES))
+    bar = figure.colorbar(
+        image, label="Change in burden (% of income per MW), log scale off zero", shrink=0.85
+    )
+    ticks = [*-decades, 0.0, *decades]
+    bar.set_ticks(ticks, labels=[plain(tick) for tick in ticks])
+    bar.minorticks_off()
+
+    marked = np.arange(0, len(shown), -(-len(shown) // 30))
+    labels = [str(bus) for bus in study.buses.index[shown[marked]]]
+    axes.set_xticks(marked, labels, size=8, rotation=90 if max(map(len, labels)) > 2 else 0)
+    axes.set_yticks(marked, labels, size=8)
+    axes.set(xlabel="Bus that uses one more MW", ylabel="Bus whose burden changes")
+    return figure

@@ -1,0 +1,79 @@
+"""Burden and its derivatives against income: the paper's Figures 3, 4 and 5."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from torchlmb.study.analysis import ROUNDING, Study, inhabited
+from torchlmb.study.figures.canvas import INCOME, canvas, mark_log, marker_area, plain
+
+# Values that span more than this factor get a logarithmic axis.
+_WIDE = 30
+
+
+def burden_by_income(study: Study) -> Figure:
+    """Each bus's energy burden against its household income, coloured by its number of households."""
+    return _against_income(study, "Energy burden", {"burden": "Burden (% of income)"})
+
+
+def lmb_by_income(study: Study) -> Figure:
+    """The diagonal of the LMB matrix, for one more MWh a household (the paper's unit) and one more MW."""
+    panels = {
+        "lmb_per_household_mwh": "LMB (% of income per MWh a household a year)",
+        "lmb": "LMB (% of income per MW at the bus)",
+    }
+    return _against_income(study, "Locational marginal burden (LMB)", panels)
+
+
+def lmb_to_others_by_income(study: Study) -> Figure:
+    """What one more MW at a bus adds to the burdens at all other buses."""
+    label = "Sum over other buses (% of income per MW)"
+    return _against_income(study, "Marginal burden to others", {"lmb_to_others": label})
+
+
+def _against_income(study: Study, title: str, panels: dict[str, str]) -> Figure:
+    # The largest places are drawn last, so that a crowd of small ones does not cover them.
+    buses = inhabited(study).sort_values("households")
+    count, income = buses["households"].to_numpy(), buses["household_income"].to_numpy()
+    figure = canvas(study, title, 3.0 + 4.2 * len(panels), 5.0)
+    all_axes = figure.subplots(1, len(panels), squeeze=False)[0]
+    norm = LogNorm(count.min() / 1.05, count.max() * 1.05)
+    for axes, (column, label) in zip(all_axes, panels.items(), strict=True):
+        values = 100 * buses[column].to_numpy()
+        # Magnified to fill the axis, rounding would look like a finding.
+        if column == "lmb_to_others" and np.abs(values).max() <= 100 * ROUNDING * buses["lmb"].abs().max():
+            values = np.zeros_like(values)
+            axes.text(0.5, 0.7, "Zero at every bus", ha="center", transform=axes.transAxes)
+        area = marker_area(len(buses))
+        points = axes.scatter(
+            income, values, area, count, norm=norm, cmap="viridis", edgecolors="0.2", linewidths=area / 120
+        )
+        axes.set(xlabel=INCOME, ylabel=label, axisbelow=True)
+        axes.xaxis.set(major_locator=MaxNLocator(5), major_formatter=FuncFormatter(plain))
+        axes.grid(color="0.9")
+        axes.spines[["top", "right"]].set_visible(False)
+        _scale(axes, values)
+        if len(buses) <= 40:
+            for row in np.argsort(-values)[: 3 * values.any()]:
+                place = (income[row], values[row])
+                axes.annotate(f"bus {buses.index[row]}", place, (7, 2), textcoords="offset points", size=8)
+    bar = figure.colorbar(points, ax=all_axes, label="Households at the bus")
+    mark_log(bar.ax.yaxis, count)
+    return figure
+
+
+def _scale(axes: Axes, values: np.ndarray) -> None:
+    sizes = np.abs(values[values != 0])
+    if len(sizes) and values.min() > 0 and sizes.max() > _WIDE * sizes.min():
+        axes.set_yscale("log")
+        mark_log(axes.yaxis, values)
+        axes.set_ylabel(f"{axes.get_ylabel()}, log scale")
+        return
+    if len(sizes) and sizes.max() > _WIDE * np.median(sizes):
+        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(sizes))))
+        axes.set_ylabel(f"{axes.get_ylabel()}, log scale off zero")
+    if values.min() < 0:
+        axes.axhline(0, color="0.5", linewidth=0.8, zorder=0.9)
+    axes.yaxis.set_major_formatter(FuncFormatter(plain))

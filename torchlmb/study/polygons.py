@@ -1,0 +1,84 @@
+"""Tract outlines from a GeoJSON file."""
+
+import json
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchlmb.census import quantities
+from torchlmb.census.layout import name_key
+from torchlmb.errors import InputError
+from torchlmb.network.grid import Floats
+from torchlmb.text import read_text
+
+SIZE_LIMIT = 500_000_000
+
+# In order of preference.
+_ID_NAMES = ("geoid", "geoid20", "geoid10", "geoidfq", "affgeoid", "fips", "zcta5ce20", "zcta5ce10", "zcta")
+
+
+class Outline(NamedTuple):
+    """One feature. Outer rings run anticlockwise and holes clockwise, each (P, 2) of longitude, latitude."""
+
+    geoid: str | None  # None if it is not among the tracts asked for
+    rings: list[Floats]
+
+
+def read_outlines(path: Path, geoids: Collection[str]) -> list[Outline]:
+    """The polygons of a FeatureCollection, matched to `geoids` whether or not leading zeros survive."""
+    try:
+        document = json.loads(read_text(path, limit=SIZE_LIMIT))
+    except json.JSONDecodeError as error:
+        where = f"{path}, line {error.lineno}, column {error.colno}"
+        raise InputError(f"{where}: this is not GeoJSON ({error.msg})") from None
+    except RecursionError:
+        document = None
+    features = document.get("features") if isinstance(document, dict) else None
+    if not isinstance(features, list):
+        raise InputError(f"{path} is not a GeoJSON FeatureCollection: it has no list of features")
+    known = {geoid.lstrip("0"): geoid for geoid in geoids}
+    outlines = []
+    for number, feature in enumerate(features, 1):
+        try:
+            rings, geoid = _rings(feature["geometry"]), known.get(_geoid(feature))
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+            raise InputError(f"{path}, feature {number}: it is not a well-formed GeoJSON feature") from None
+        if rings:
+            outlines.append(Outline(geoid, rings))
+    if not outlines:
+        raise InputError(f"{path} has no Polygon or MultiPolygon")
+    lon, lat = np.concatenate([ring for outline in outlines for ring in outline.rings]).T
+    quantities.check_coordinates(lat, lon, lambda index, field, cause: InputError(f"{path}: {cause}"))
+    if known and not any(outline.geoid for outline in outlines):
+        raise InputError(
+            f"{path}: no polygon has the GEOID of a tract in the study, such as {next(iter(geoids))}; check "
+            "the area, the kind of geography and that the features have a GEOID property"
+        )
+    return outlines
+
+
+def _geoid(feature: dict[str, Any]) -> str:
+    properties = {name_key(name): value for name, value in (feature.get("properties") or {}).items()}
+    value = next((properties[name] for name in _ID_NAMES if properties.get(name)), feature.get("id", "?"))
+    return re.sub(r"^\w*US|\.0$", "", str(value).strip()).lstrip("0")
+
+
+def _rings(geometry: dict[str, Any] | None) -> list[Floats]:
+    if geometry is None:
+        return []
+    if geometry["type"] == "GeometryCollection":
+        return [ring for part in geometry["geometries"] for ring in _rings(part)]
+    polygons = {"Polygon": [geometry["coordinates"]], "MultiPolygon": geometry["coordinates"]}
+    rings = []
+    for polygon in polygons.get(geometry["type"], ()):
+        for index, points in enumerate(polygon):
+            ring = np.array(points, dtype=np.float64)[:, [0, 1]]
+            if not np.isfinite(ring).all():
+                raise ValueError
+            x, y = (ring - ring[0]).T
+            anticlockwise = x[:-1] @ y[1:] > x[1:] @ y[:-1]
+            rings.append(ring if anticlockwise == (index == 0) else ring[::-1])
+    return rings

@@ -1,0 +1,65 @@
+"""Why bills are what they are, and what would lower them."""
+
+from functools import partial
+from typing import Any
+
+import torch
+
+from torchlmb.equity.attribution import attribute_burden
+from torchlmb.equity.measures import mean_burden
+from torchlmb.equity.upgrades import rank_upgrades
+from torchlmb.study.analysis import ROUNDING, Study
+
+_MOST_LISTED = 5
+
+
+def place(study: Study, position: int) -> str:
+    """A bus as the report names it."""
+    name, bus = study.network.buses.names[position], study.network.bus_ids[position]
+    return f"{name} (bus {bus})" if name and name != str(bus) else f"bus {bus}"
+
+
+@torch.no_grad()
+def causes(study: Study, worst: int) -> list[dict[str, Any]]:
+    """Each `cause`, with its part of the `mean` burden over households and of that at position `worst`."""
+    split = attribute_burden(study.model, study.network.demand.to(study.sensitivity.rows))
+    parts, households = split.burden, study.buses["households"].to_numpy()
+    order = parts.lines.abs().T.cpu().numpy().dot(households).argsort()[::-1].tolist()
+    # Under a flow penalty a line has a part without being full, so the wording claims neither.
+    named = [
+        ("Generating the power", parts.generation),
+        *(
+            (f"Congestion on the {_line(study, int(split.branches[k]))}", parts.lines[:, k])
+            for k in order[:_MOST_LISTED]
+        ),
+        ("Congestion on other lines", parts.lines[:, order[_MOST_LISTED:]].sum(-1)),
+        ("Power lost in the lines", parts.losses),
+        ("The cap on prices where demand goes unserved", parts.shedding),
+        ("What the tariff adds", parts.tariff),
+    ]
+    least = ROUNDING * parts.total().abs().max()
+    shown = [(cause, part) for cause, part in named if part.abs().max() > least]
+    return [
+        {"cause": cause, "mean": float(mean_burden(part, households)), "worst": float(part[worst])}
+        for cause, part in (*shown, ("Total", parts.total()))
+    ]
+
+
+def upgrades(study: Study) -> list[dict[str, Any]]:
+    """`what` would lower the mean burden most with one more MW, its `relief` and its `saving` in $ a year."""
+    measure = partial(mean_burden, households=study.buses["households"].to_numpy())
+    ranking = rank_upgrades(study.model, study.network.demand.to(study.sensitivity.rows), measure)
+    rows = []
+    for row in ranking[ranking["relief"] > 0].head(_MOST_LISTED).itertuples():
+        first = row.positions[0]
+        if row.kind == "line":
+            what = f"The {_line(study, first)}"
+        else:
+            what = f"Generator {first + 1}, at {place(study, study.network.generators.bus[first])}"
+        rows.append({"what": what, "relief": row.relief, "saving": row.saving})
+    return rows
+
+
+def _line(study: Study, branch: int) -> str:
+    branches = study.network.branches
+    return f"link from {place(study, branches.from_bus[branch])} to {place(study, branches.to_bus[branch])}"
