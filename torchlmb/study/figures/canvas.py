@@ -24,7 +24,7 @@ def canvas(study: Study, title: str, width: float, height: float) -> Figure:
 
 def plain(value: float, _: object = None) -> str:
     """A tick as a reader would write it."""
-    text = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+    text = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.7g}"
     return re.sub(r"e([+-])0*", r"e\1", text).replace("-", "−")
 
 

@@ -1,16 +1,16 @@
 """The LMB matrix as a picture."""
 
 import numpy as np
-from matplotlib.colors import SymLogNorm
+from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
 from torchlmb.equity.factors import Factors
-from torchlmb.study.analysis import Study
+from torchlmb.study.analysis import ROUNDING, Study
 from torchlmb.study.figures.canvas import canvas, plain
 
 # Past this, some buses would get no pixel.
 MOST_BUSES = 1200
-_DECADES = 6
+_DECADES = 7
 
 
 def lmb_heat_map(study: Study) -> Figure:
@@ -30,17 +30,11 @@ def lmb_heat_map(study: Study) -> Figure:
     if len(shown) > 600:
         figure.set_dpi(220)
     axes = figure.subplots()
-    # The diagonal is orders of magnitude above the rest, and would be all that a linear scale showed.
-    sizes = np.abs(matrix[matrix != 0]) if matrix.any() else np.ones(1)
-    top = int(np.ceil(np.log10(sizes.max())))
-    bottom = int(np.clip(np.floor(np.log10(np.quantile(sizes, 0.1))), top - _DECADES - 2, top - 1))
-    norm = SymLogNorm(10.0**bottom, vmin=-(10.0**top), vmax=10.0**top)
-    image = axes.imshow(matrix, cmap="RdBu_r", norm=norm, interpolation="nearest")
-    decades = 10.0 ** np.arange(top, bottom - 1, -1 - (top - bottom > _DECADES))
-    bar = figure.colorbar(
-        image, label="Change in burden (% of income per MW), log scale off zero", shrink=0.85
+    norm, ticks = _scale(matrix)
+    image = axes.imshow(
+        matrix, cmap="RdBu_r" if min(ticks) < 0 else "Reds", norm=norm, interpolation="nearest"
     )
-    ticks = [*-decades, 0.0, *decades]
+    bar = figure.colorbar(image, label="Change in burden (% of income per MW), log scale", shrink=0.85)
     bar.set_ticks(ticks, labels=[plain(tick) for tick in ticks])
     bar.minorticks_off()
 
@@ -50,3 +44,14 @@ def lmb_heat_map(study: Study) -> Figure:
     axes.set_yticks(marked, labels, size=8)
     axes.set(xlabel="Bus that uses one more MW", ylabel="Bus whose burden changes")
     return figure
+
+
+def _scale(matrix: np.ndarray) -> tuple[Normalize, list[float]]:
+    """The diagonal is orders of magnitude above the rest, and would be all that a linear scale showed."""
+    sizes = np.abs(matrix[matrix != 0]) if matrix.any() else np.ones(1)
+    top = int(np.ceil(np.log10(sizes.max())))
+    bottom = int(np.clip(np.floor(np.log10(np.quantile(sizes, 0.1))), top - _DECADES, top - 1))
+    decades = 10.0 ** np.arange(top, bottom - 1, -1)
+    if matrix.min() >= -ROUNDING * sizes.max():
+        return SymLogNorm(decades[-1], 0.5, vmin=0, vmax=decades[0]), [0.0, *decades]
+    return SymLogNorm(decades[-1], vmin=-decades[0], vmax=decades[0]), [*-decades, 0.0, *decades]

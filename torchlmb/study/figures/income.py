@@ -21,15 +21,15 @@ def burden_by_income(study: Study) -> Figure:
 def lmb_by_income(study: Study) -> Figure:
     """The diagonal of the LMB matrix, for one more MWh a household (the paper's unit) and one more MW."""
     panels = {
-        "lmb_per_household_mwh": "LMB (% of income per MWh a household a year)",
-        "lmb": "LMB (% of income per MW at the bus)",
+        "lmb_per_household_mwh": "LMB for 1 MWh more a household a year\n(% of income)",
+        "lmb": "LMB for 1 MW more at the bus\n(% of income)",
     }
     return _against_income(study, "Locational marginal burden (LMB)", panels)
 
 
 def lmb_to_others_by_income(study: Study) -> Figure:
     """What one more MW at a bus adds to the burdens at all other buses."""
-    label = "Sum over other buses (% of income per MW)"
+    label = "LMB to others, summed over the other buses\n(% of income per MW)"
     return _against_income(study, "Marginal burden to others", {"lmb_to_others": label})
 
 
@@ -37,7 +37,7 @@ def _against_income(study: Study, title: str, panels: dict[str, str]) -> Figure:
     # The largest places are drawn last, so that a crowd of small ones does not cover them.
     buses = inhabited(study).sort_values("households")
     count, income = buses["households"].to_numpy(), buses["household_income"].to_numpy()
-    figure = canvas(study, title, 3.0 + 4.2 * len(panels), 5.0)
+    figure = canvas(study, title, 3.8 + 3.4 * len(panels), 4.8)
     all_axes = figure.subplots(1, len(panels), squeeze=False)[0]
     norm = LogNorm(count.min() / 1.05, count.max() * 1.05)
     for axes, (column, label) in zip(all_axes, panels.items(), strict=True):
@@ -50,15 +50,20 @@ def _against_income(study: Study, title: str, panels: dict[str, str]) -> Figure:
         points = axes.scatter(
             income, values, area, count, norm=norm, cmap="viridis", edgecolors="0.2", linewidths=area / 120
         )
-        axes.set(xlabel=INCOME, ylabel=label, axisbelow=True)
+        axes.set(xlabel=INCOME, ylabel=label, axisbelow=True, ymargin=0.08)
         axes.xaxis.set(major_locator=MaxNLocator(5), major_formatter=FuncFormatter(plain))
         axes.grid(color="0.9")
         axes.spines[["top", "right"]].set_visible(False)
         _scale(axes, values)
-        if len(buses) <= 40:
-            for row in np.argsort(-values)[: 3 * values.any()]:
-                place = (income[row], values[row])
-                axes.annotate(f"bus {buses.index[row]}", place, (7, 2), textcoords="offset points", size=8)
+        if values.any():
+            top = values.argmax()
+            axes.annotate(
+                f"bus {buses.index[top]}",
+                (income[top], values[top]),
+                (5, 5),
+                textcoords="offset points",
+                size=8,
+            )
     bar = figure.colorbar(points, ax=all_axes, label="Households at the bus")
     mark_log(bar.ax.yaxis, count)
     return figure

@@ -23,7 +23,7 @@ from torchlmb.study.polygons import Outline, read_outlines
 
 # Vermilion stands apart from the blue-to-yellow scale in every common kind of colour blindness.
 _FULL = "#d55e00"
-_NO_DATA = "0.92"
+_NO_DATA = "0.85"
 
 
 def network_map(study: Study, geojson: FilePath | None = None) -> Figure:
@@ -43,9 +43,11 @@ def network_map(study: Study, geojson: FilePath | None = None) -> Figure:
         if len(absent := by_tract.index.difference([outline.geoid for outline in outlines if outline.geoid])):
             _notice(f"Tracts with no polygon on the map: {len(absent):,} ({listing(absent, 3)}).")
     incomes = np.concatenate([income, by_tract.dropna()])
+    # A few extremes among thousands would leave the rest all one colour.
+    clipped = len(incomes) > 100
+    poor, rich = np.quantile(incomes, [0.02, 0.98] if clipped else [0, 1])
     colours = ScalarMappable(
-        Normalize(incomes.min() * 0.99, incomes.max() * 1.01),
-        colormaps["cividis"].with_extremes(bad=_NO_DATA),
+        Normalize(poor * 0.99, rich * 1.01), colormaps["YlGnBu_r"].with_extremes(bad=_NO_DATA)
     )
 
     # Far-off polygons that hold nobody in the study must not shrink the network to a dot.
@@ -56,18 +58,25 @@ def network_map(study: Study, geojson: FilePath | None = None) -> Figure:
     span = np.maximum(high - low, max((high - low).max() / 3, 0.01))
     stretch = 1 / max(np.cos(np.radians((low[1] + high[1]) / 2)), 0.1)
     figure = canvas(
-        study, "The network and household income", 9.0, min(1.9 + 6.8 * span[1] * stretch / span[0], 9)
+        study, "The network and household income", 9.0, min(1.7 + 6.6 * span[1] * stretch / span[0], 9)
     )
     axes = figure.subplots()
     _draw_tracts(axes, outlines, by_tract, colours)
     _draw_network(axes, study, points, colours, on_tracts=bool(outlines))
-    start, end = (low + high) / 2 - 0.55 * span, (low + high) / 2 + 0.55 * span
+    start, end = (low + high) / 2 - 0.57 * span, (low + high) / 2 + 0.57 * span
     axes.set(xlim=(start[0], end[0]), ylim=(start[1], end[1]), aspect=stretch)
     axes.set(xlabel="Longitude (degrees)", ylabel="Latitude (degrees)")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.ticklabel_format(useOffset=False)
-    figure.colorbar(colours, ax=axes, label=INCOME, format=FuncFormatter(plain), shrink=0.8)
+    figure.colorbar(
+        colours,
+        ax=axes,
+        label=INCOME,
+        format=FuncFormatter(plain),
+        shrink=0.8,
+        extend="both" if clipped else "neither",
+    )
     figure.legend(loc="outside lower center", ncols=5, frameon=False, fontsize=9, columnspacing=1.2)
     return figure
 
@@ -98,9 +107,9 @@ def _draw_network(
     ends = np.stack([points[branches.from_bus], points[branches.to_bus]], axis=1)
     drawn = np.isfinite(ends).all(axis=(1, 2)) & branches.in_service
     area = marker_area(len(buses))
-    width = max(area / 70, 0.3)
-    halo = [withStroke(linewidth=width + 1.2, foreground="white")] if on_tracts else []
-    lines = LineCollection(list(ends[drawn]), colors="0.1" if on_tracts else "0.55", linewidths=width)
+    width = max(area / 60, 0.3)
+    halo = [withStroke(linewidth=width + 0.8, foreground="white")] if on_tracts else []
+    lines = LineCollection(list(ends[drawn]), colors="black" if on_tracts else "0.55", linewidths=width)
     lines.set(label="Line", path_effects=halo)
     axes.add_collection(lines)
     if len(full := [branch for branch in full_branches(study) if drawn[branch]]):
@@ -113,8 +122,8 @@ def _draw_network(
         style = {"marker": "s", "color": "white", "edgecolors": "0.3", "linewidths": width * 0.8, "zorder": 3}
         axes.scatter(*points[~homes].T, s=area * 0.35, label="Bus with no households", **style)
     fill = colours.to_rgba(buses["household_income"].to_numpy()[homes])
-    style = {"edgecolors": "white" if on_tracts else "0.15", "linewidths": width, "zorder": 4}
-    axes.scatter(*points[homes].T, s=area * 1.3, c=fill, label="Bus", **style)
+    style = {"edgecolors": "black", "linewidths": width, "zorder": 4, "path_effects": halo}
+    axes.scatter(*points[homes].T, s=area * 1.3 + 5, c=fill, label="Bus", **style)
     if len(buses) <= 20:
         for bus, point in zip(buses.index, points, strict=True):
             label = axes.annotate(str(bus), point, (7, 6), textcoords="offset points", size=9, zorder=5)

@@ -25,7 +25,6 @@ def causes(study: Study, worst: int) -> list[dict[str, Any]]:
     split = attribute_burden(study.model, study.network.demand.to(study.sensitivity.rows))
     parts, households = split.burden, study.buses["households"].to_numpy()
     order = parts.lines.abs().T.cpu().numpy().dot(households).argsort()[::-1].tolist()
-    # Under a flow penalty a line has a part without being full, so the wording claims neither.
     named = [
         ("Generating the power", parts.generation),
         *(
@@ -45,8 +44,11 @@ def causes(study: Study, worst: int) -> list[dict[str, Any]]:
     ]
 
 
-def upgrades(study: Study) -> list[dict[str, Any]]:
-    """`what` would lower the mean burden most with one more MW, its `relief` and its `saving` in $ a year."""
+def upgrades(study: Study) -> tuple[list[dict[str, Any]], int]:
+    """The best upgrades of 1 MW for the mean burden, and how many tie for first place.
+
+    Each has `what` it is, its `relief` and its `saving` in $ a year.
+    """
     measure = partial(mean_burden, households=study.buses["households"].to_numpy())
     ranking = rank_upgrades(study.model, study.network.demand.to(study.sensitivity.rows), measure)
     rows = []
@@ -57,7 +59,7 @@ def upgrades(study: Study) -> list[dict[str, Any]]:
         else:
             what = f"Generator {first + 1}, at {place(study, study.network.generators.bus[first])}"
         rows.append({"what": what, "relief": row.relief, "saving": row.saving})
-    return rows
+    return rows, int((ranking["relief"] >= ranking["relief"].max() * (1 - 1e-4)).sum())
 
 
 def _line(study: Study, branch: int) -> str:

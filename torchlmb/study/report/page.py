@@ -15,6 +15,7 @@ from torchlmb.equity.burden import HOURS_A_YEAR
 from torchlmb.equity.measures import aggregate_burden, mean_burden, share_above
 from torchlmb.equity.tariffs import CostOfService, PassThrough, Wholesale
 from torchlmb.study.analysis import ROUNDING, Study, full_branches, inhabited
+from torchlmb.study.households import use_notices
 from torchlmb.study.report.causes import causes, place, upgrades
 
 _MOST_RANKED = 10
@@ -23,7 +24,7 @@ _MOST_ROWS = 5000
 
 _TARIFFS: dict[type, str] = {
     Wholesale: "Households pay the wholesale price at their bus and nothing else. A real bill also pays for "
-    "local wires, administration and taxes, and is usually several times as much.",
+    "local wires, administration and taxes, and is higher.",
     PassThrough: "Households pay the wholesale price at their bus, plus the tariff's charges.",
     CostOfService: "Households pay a flat rate that covers their utility's wholesale and operating costs.",
 }
@@ -38,11 +39,16 @@ def render(study: Study, pictures: Mapping[str, Path], notices: Sequence[str], i
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"figure": _figure, "percent": lambda value: _figure(100 * value)}
+    environment.filters |= {
+        "figure": _figure,
+        "percent": lambda value: _figure(100 * value),
+        "dollars": "{:,.2f}".format,
+    }
     places = [place(study, position) for position in range(len(study.buses))]
     buses = study.buses.assign(place=places, position=range(len(places))).loc[inhabited(study).index]
     by_burden = buses.sort_values("burden", ascending=False, kind="stable").reset_index()
     adding = buses[buses["lmb_to_others"] > ROUNDING * buses["lmb"].abs().max()]
+    best, ties = upgrades(study)
     return environment.get_template("report.html").render(
         name=study.network.name,
         summary=_summary(study, buses),
@@ -50,8 +56,10 @@ def render(study: Study, pictures: Mapping[str, Path], notices: Sequence[str], i
         most_ranked=_MOST_RANKED,
         tracts=_top(study.tracts, "burden"),
         adding=_top(adding, "lmb_to_others"),
+        evenly=buses["lmb_to_others"].median() >= 0.95 * buses["lmb_to_others"].max(),
         causes=causes(study, int(by_burden["position"].iloc[0])),
-        upgrades=upgrades(study),
+        upgrades=best,
+        ties=ties,
         pictures={name: base64.b64encode(path.read_bytes()).decode() for name, path in pictures.items()},
         tariff=_TARIFFS.get(type(study.model.tariff), "Households pay by a tariff of the analyst's own."),
         options=study.lmb.metadata["options"],
@@ -65,7 +73,8 @@ def _summary(study: Study, buses: pd.DataFrame) -> dict[str, Any]:
     levels = (("income bracket", study.brackets), ("census tract", study.tracts), ("bus", buses))
     level, groups = next((level, table) for level, table in levels if table is not None)
     burden, count = torch.tensor(groups["burden"].to_numpy()), groups["households"].to_numpy()
-    share = study.model.burden.share.cpu().numpy()[buses["position"]]
+    shares = study.model.burden.share.cpu().numpy()
+    share = shares[buses["position"]]
     by_bus = torch.tensor(buses["burden"].to_numpy())
     return {
         "households": buses["households"].sum(),
@@ -79,6 +88,7 @@ def _summary(study: Study, buses: pd.DataFrame) -> dict[str, Any]:
         "prices": (buses["price"].min(), buses["price"].max()),
         "kwh": 1000 * HOURS_A_YEAR * (buses["demand_mw"] @ share) / buses["households"].sum(),
         "whole_load": bool(np.all(share == 1)),
+        "implausible": bool(use_notices(study.network, study.buses["households"].to_numpy(), shares)),
         "full": len(full_branches(study)),
     }
 
