@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlmb.equity.burden import yearly
+from torchlmb.equity.gradients import recordable
 from torchlmb.equity.tariffs import BUILT_IN
 from torchlmb.equity.values import bus_at, check, over_time
 from torchlmb.errors import InputError
@@ -73,7 +74,7 @@ def price_demand(
         if not hours.dim():
             duals, response = duals.unsqueeze(-2), response.unsqueeze(-3)
         sensitivity = sensitivity._replace(duals=duals, response=response, unserved=unserved)
-    hours = hours.to(lmp).reshape(-1)
+    hours = recordable(hours).to(lmp).reshape(-1)
     price = _retail(tariff, lmp, timed, hours, dtype)
     return Priced(timed, lmp, price, hours, solved, dtype, (demand, overrides), result, sensitivity)
 
@@ -87,7 +88,7 @@ def _retail(tariff: nn.Module, lmp: Tensor, demand: Tensor, hours: Tensor, dtype
         n: t for n, t in chain(tariff.named_parameters(), tariff.named_buffers()) if t.is_floating_point()
     }
     dtype = reduce(torch.promote_types, (t.dtype for t in state.values()), dtype)
-    widened = {name: t.to(dtype) for name, t in state.items() if t.dtype != dtype}
+    widened = {n: t.to(dtype, copy=True) for n, t in state.items() if t.dtype != dtype or t.is_inference()}
     inputs = (lmp.to(dtype), demand.to(dtype), hours.to(dtype))
     price = torch.func.functional_call(tariff, widened, inputs) if widened else tariff(*inputs)
 

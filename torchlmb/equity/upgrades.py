@@ -82,7 +82,8 @@ def rank_upgrades(
         for burden, cost in zip(burdens, costs, strict=True):
             yield _measured(measure, burden), float(cost)
 
-    before, after = next(outcomes(base)), []
+    before = next(outcomes(base))
+    after: list[tuple[float, float]] = []
     upgrades = list(_at_limits(Topology(opf.network), base, limits))
     size = max(1, BATCH_ENTRIES // (demand.numel() + base.result.flow.numel()))
     for name, limit in limits.items():
