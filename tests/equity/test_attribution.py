@@ -100,10 +100,8 @@ def test_parts_add_up_and_their_marginals_are_their_derivatives(tariff, hours, s
 
 
 def test_each_island_has_its_own_slack():
-    network = two_buses(
-        demand=[20, 100, 20, 40], from_bus=[1, 3], to_bus=[2, 4], generator_bus=[1, 2, 3], linear_cost=[10, 30, 10],
-        quadratic_cost=[0.05, 0.1, 0.05],
-    )  # fmt: skip
+    units = {"generator_bus": [1, 2, 3], "linear_cost": [10, 30, 10], "quadratic_cost": [0.05, 0.1, 0.05]}
+    network = two_buses(demand=[20, 100, 20, 40], from_bus=[1, 3], to_bus=[2, 4], **units)
     why = attribute_burden(t_model(network=network, income=np.ones(4)), network.demand)
     close(why.burden.generation, tensor([4340 / 120, 4340 / 120, 16, 16]) * network.demand)
 
