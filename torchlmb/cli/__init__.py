@@ -1,5 +1,7 @@
 """The command line. Each command has a file of its own."""
 
+import io
+import sys
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -29,6 +31,9 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 1 if it failed, and 2 if the command line is malformed."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A bus's name may have letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="replace")
     try:
         return app(arguments, prog_name="torchlmb", standalone_mode=False) or 0
     except UsageError as error:

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 from torch import nn
 
@@ -89,7 +90,7 @@ def load_tariff(options: ModelOptions, network: Network) -> nn.Module:
     if options.utilities is not None:
         utility, cost = read_utilities(options.utilities, network, decimal=options.decimal)
     if cost is None:
-        cost = has_load(network) * (options.operating_cost or 0.0)
+        cost = np.where(has_load(network), options.operating_cost or 0.0, 0.0)
     elif options.operating_cost is not None:
         raise InputError(f"{options.utilities} has an operating_cost column, so leave out --operating-cost")
     return CostOfService(utility, cost, per_bus=options.per_bus)

@@ -63,7 +63,7 @@ def run_study(
     network = opf.network
     people = bus_table(network, households)
     burden = bus_burden(network, people, residential_share, household_kwh)
-    model, demand = BurdenModel(opf, burden, tariff), network.demand.to(opf.flow_limit)
+    model, demand = BurdenModel(opf, burden, tariff), network.demand.to(opf.get_buffer("flow_limit").device)
     lmb = labelled_jacobian(model, factored=type(opf) is DCOPF and type(model.tariff) in BUILT_IN)
     with torch.no_grad():
         sensitivity, marginals = opf.sensitivity(demand), model.marginals(demand)

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.csv
 import torch
 
 from torchlmb.census.table import FilePath, as_path
@@ -34,19 +36,11 @@ def write_jacobian(jacobian: Jacobian, path: FilePath, *, inputs: Iterable[FileP
         (scratch / path.name).open("wb") as file,
     ):
         if suffix == ".npz":
-            arrays = {"matrix": values}
-            if isinstance(values, Factors):
-                arrays = {"diagonal": values.diagonal, "left": values.left, "right": values.right}
-            labels = {"rows": jacobian.rows, "columns": jacobian.columns}
-            np.savez_compressed(
-                file,
-                **{name: array.to_numpy() for name, array in labels.items()},
-                **{name: array.numpy() for name, array in arrays.items()},
-            )
+            np.savez_compressed(file, **_to_arrays(jacobian))
         elif suffix == ".csv":
-            _table(jacobian).to_csv(file, lineterminator="\n")
+            _to_table(jacobian).to_csv(file, lineterminator="\n")
         else:
-            _table(jacobian).rename(columns=str).to_parquet(file)
+            _to_table(jacobian).rename(columns=str).to_parquet(file)
 
 
 def read_jacobian(path: FilePath) -> Jacobian:
@@ -64,7 +58,7 @@ def read_jacobian(path: FilePath) -> Jacobian:
         with np.load(path) as archive:
             arrays = dict(archive)
     else:
-        arrays = _arrays(_read_table(path, suffix, metadata["factored"]), metadata["factored"])
+        arrays = _from_table(_read_table(path, suffix, metadata["factored"]), metadata["factored"])
     rows = pd.Index(arrays.pop("rows"), dtype=np.int64, name="bus")
     columns = pd.Index(arrays.pop("columns"), dtype=np.int64, name=INPUTS[metadata["wrt"]][0])
     parts = {name: torch.tensor(np.ascontiguousarray(array), device="cpu") for name, array in arrays.items()}
@@ -85,7 +79,14 @@ def _beside(path: Path) -> Path:
     return path.with_name(f"{path.name}.json")
 
 
-def _table(jacobian: Jacobian) -> pd.DataFrame:
+def _to_arrays(jacobian: Jacobian) -> dict[str, Any]:
+    arrays = {"rows": jacobian.rows.to_numpy(), "columns": jacobian.columns.to_numpy()}
+    if not isinstance(jacobian.values, Factors):
+        return arrays | {"matrix": jacobian.values.numpy()}
+    return arrays | {name: getattr(jacobian.values, name).numpy() for name in ("diagonal", "left", "right")}
+
+
+def _to_table(jacobian: Jacobian) -> pd.DataFrame:
     """The matrix; or the rows of `left` with the diagonal, above the columns of `right`."""
     values = jacobian.values
     if not isinstance(values, Factors):
@@ -100,10 +101,12 @@ def _table(jacobian: Jacobian) -> pd.DataFrame:
 def _read_table(path: Path, suffix: str, factored: bool) -> pd.DataFrame:
     if suffix == ".parquet":
         return pd.read_parquet(path)
-    return pd.read_csv(path, index_col=[0, 1] if factored else 0, float_precision="round_trip")
+    # pandas's default parser has not always been exact. A block must hold a whole row.
+    table = pyarrow.csv.read_csv(path, pyarrow.csv.ReadOptions(block_size=1 << 26)).to_pandas()
+    return table.set_index(["factor", "bus"] if factored else "bus")
 
 
-def _arrays(table: pd.DataFrame, factored: bool) -> dict[str, np.ndarray]:
+def _from_table(table: pd.DataFrame, factored: bool) -> dict[str, np.ndarray]:
     """A table as the arrays of an NPZ file."""
     if not factored:
         return {"rows": table.index, "columns": table.columns.astype(np.int64), "matrix": table.to_numpy()}

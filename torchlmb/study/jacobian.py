@@ -69,8 +69,10 @@ def labelled_jacobian(
         raise InputError(f"wrt is {wrt!r}; choose from {listing(INPUTS)}")
     if factored and wrt != "demand":
         raise InputError("only the Jacobian with respect to demand has a factored form")
-    network = opf.network
-    demand = as_tensor("demand", network.demand if demand is None else demand).detach().to(opf.flow_limit)
+    network, device = opf.network, opf.get_buffer("flow_limit").device
+    demand = (
+        as_tensor("demand", network.demand if demand is None else demand).detach().to(device, torch.float64)
+    )
     if demand.dim() != 1 + (model.hours.dim() if isinstance(model, BurdenModel) else 0):
         raise InputError(f"demand must be one scenario, but has shape {tuple(demand.shape)}")
     with torch.no_grad():
@@ -100,7 +102,7 @@ def labelled_jacobian(
     with torch.no_grad():
         values = _in_demand(model, demand, sensitivity, factored) if wrt == "demand" else None
     if values is None:
-        values = _in_parameter(model, demand, wrt, getattr(opf, wrt).detach(), len(rows))
+        values = _in_parameter(model, demand, wrt, opf.get_buffer(wrt), len(rows))
     on_host = Factors(*(part.cpu() for part in values)) if isinstance(values, Factors) else values.cpu()
     return Jacobian(on_host, rows, pd.Index(labels, name=axis), metadata)
 
@@ -134,8 +136,9 @@ def _one_sided(opf: DCOPF, sensitivity: Sensitivity, wrt: str) -> list[str]:
     """Prices can be smooth in demand and still have a kink in a limit that another limit duplicates."""
     notices = [] if sensitivity.solution.smooth.all() else [KINK]
     if wrt == "flow_limit":
-        flow = sensitivity.solution.flow[..., : len(opf.flow_limit)].abs()
-        full = torch.atleast_2d((flow >= opf.flow_limit * (1 - 1e-9)) & (flow > 0)).any(0)
+        limit = opf.get_buffer(wrt)
+        flow = sensitivity.solution.flow[..., : len(limit)].abs()
+        full = torch.atleast_2d((flow >= limit * (1 - 1e-9)) & (flow > 0)).any(0)
         islands = int((sensitivity.branches < 0).sum())
         if full.sum() > torch.linalg.matrix_rank(sensitivity.rows) - islands:
             notices.append(
@@ -144,7 +147,8 @@ def _one_sided(opf: DCOPF, sensitivity: Sensitivity, wrt: str) -> list[str]:
                 "the sum of their columns, for limits that move in step, is a derivative."
             )
     elif wrt in ("generation_min", "generation_max"):
-        fixed = (opf.generation_min == opf.generation_max).cpu().numpy() & opf.network.generators.in_service
+        low, high = opf.get_buffer("generation_min"), opf.get_buffer("generation_max")
+        fixed = (low == high).cpu().numpy() & opf.network.generators.in_service
         if fixed.any():
             notices.append(
                 f"Units whose minimum equals their maximum, so that their columns are one-sided: "

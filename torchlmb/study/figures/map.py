@@ -118,12 +118,13 @@ def _draw_network(
         axes.plot(*path.T, color=_FULL, linewidth=3, marker="o", markersize=area**0.5 + 5, label="Full line")
 
     homes = (buses["households"] > 0).to_numpy()
+    x, y = points.T
     if not homes.all():
-        style = {"marker": "s", "color": "white", "edgecolors": "0.3", "linewidths": width * 0.8, "zorder": 3}
-        axes.scatter(*points[~homes].T, s=area * 0.35, label="Bus with no households", **style)
+        empty = axes.scatter(x[~homes], y[~homes], area * 0.35, "white", marker="s", edgecolors="0.3")
+        empty.set(label="Bus with no households", linewidth=width * 0.8, zorder=3)
     fill = colours.to_rgba(buses["household_income"].to_numpy()[homes])
-    style = {"edgecolors": "black", "linewidths": width, "zorder": 4, "path_effects": halo}
-    axes.scatter(*points[homes].T, s=area * 1.3 + 5, c=fill, label="Bus", **style)
+    dots = axes.scatter(x[homes], y[homes], area * 1.3 + 5, fill, edgecolors="black")
+    dots.set(label="Bus", linewidth=width, zorder=4, path_effects=halo)
     if len(buses) <= 20:
         for bus, point in zip(buses.index, points, strict=True):
             label = axes.annotate(str(bus), point, (7, 6), textcoords="offset points", size=9, zorder=5)

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from numpy.testing import assert_allclose
+
+import torchlmb
+from tests.study.files import DEMAND, GEOIDS, INCOME, LMP, WEIGHT, feature, geojson, square
+from torchlmb import DCOPF, InputError, Notice, run_study
+from torchlmb.study import figures
+from torchlmb.study.polygons import read_outlines
+
+
+@pytest.fixture
+def study(two, folder):
+    locations = torchlmb.read_locations(folder / "locations.csv", two[0])
+    tracts = torchlmb.read_tracts(folder / "census.csv").loc[GEOIDS]
+    return run_study(DCOPF(two[0]), torchlmb.assign_tracts(two[0], tracts, locations))
+
+
+@pytest.mark.parametrize(
+    ("draw", "expected"),
+    [
+        (figures.burden_by_income, LMP * DEMAND * WEIGHT),
+        (figures.lmb_by_income, np.array([19, 60]) / INCOME),
+        (figures.lmb_to_others_by_income, np.zeros(2)),
+    ],
+)
+def test_points_are_percentages_against_income(study, draw, expected):
+    axes = draw(study).axes[0]
+    assert_allclose(axes.collections[0].get_offsets(), np.column_stack([INCOME, 100 * expected]))
+    assert axes.collections[0].get_array().tolist() == [20_000, 80_000]
+    assert "$ a year" in axes.get_xlabel()
+    assert "% of income" in axes.get_ylabel()
+
+
+def test_the_heat_map_keeps_the_buses_with_most_households(monkeypatch):
+    network, households = torchlmb.demo_island()
+    study = run_study(DCOPF(network), households)
+    monkeypatch.setattr("torchlmb.study.figures.heat.MOST_BUSES", 3)
+    figure = figures.lmb_heat_map(study)
+    assert_allclose(
+        figure.axes[0].images[0].get_array(), 100 * study.lmb.to_frame().loc[[2, 3, 9], [2, 3, 9]]
+    )
+    assert "3 buses with most households" in figure.get_suptitle()
+
+
+def test_polygons_are_coloured_by_income_and_keep_their_holes(study, folder):
+    # Both rings run the same way, and the id has lost its zero.
+    holed = feature(int(GEOIDS[0]), square(-122, 36.8), square(-121.98, 36.82, 0.06))
+    (folder / "g.json").write_text(geojson(holed, feature(f"1400000US{GEOIDS[2]}", square(-121.6, 36.8))))
+    with pytest.warns(Notice, match=f"no polygon on the map: 1 .{GEOIDS[1]}"):
+        figure = figures.network_map(study, folder / "g.json")
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+
+    def brightness(lon, lat):
+        x, y = figure.axes[0].transData.transform((lon, lat)).astype(int)
+        return np.asarray(canvas.buffer_rgba())[-y, x, :3].mean()
+
+    assert brightness(-121.55, 36.85) < brightness(-121.99, 36.85) < brightness(-121.95, 36.85) == 255
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('{"features": [', "line 1, column 15"),
+        ("[1]", "not a GeoJSON FeatureCollection"),
+        (geojson({"geometry": {"type": "Polygon", "coordinates": [[1]]}}), "feature 1"),
+        (geojson({"geometry": {"type": "Point", "coordinates": [1, 2]}}), "no Polygon"),
+        (geojson(feature(GEOIDS[0], square(37, -122))), "swapped"),
+        (geojson(feature(GEOIDS[0], square(5e5, 4e6))), "give decimal degrees"),
+        (geojson(feature("15003000100", square(-122, 37))), "no polygon has the GEOID"),
+    ],
+    ids=lambda value: value[:12],
+)
+def test_bad_geojson_is_explained(tmp_path, text, words):
+    (tmp_path / "g.json").write_text(text)
+    with pytest.raises(InputError, match=words):
+        read_outlines(tmp_path / "g.json", GEOIDS)
