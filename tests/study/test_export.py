@@ -60,10 +60,13 @@ def test_a_newer_changed_or_lone_file_is_refused(model, tmp_path):
         read_jacobian(path)
 
 
-def test_a_bus_that_is_wholly_shed_has_a_fixed_price(two):
-    jacobian = labelled_jacobian(DCOPF(two[0], shedding_price=12.5), factored=True)
-    # 25 MW are made at that price; all other demand is shed at it.
-    assert_allclose(jacobian.to_frame(), np.zeros((2, 2)), atol=1e-14)
+def test_a_bus_that_is_wholly_shed_has_a_fixed_price():
+    opf = DCOPF(torchlmb.demo_island()[0], shedding_price=200)
+    demand, step = opf.network.demand, 1e-3 * torch.eye(12, dtype=torch.float64)
+    demand[7] = 0.5
+    assert opf.sensitivity(demand).unserved[7]
+    differences = (opf(demand + step).lmp - opf(demand - step).lmp).T / 2e-3
+    assert_allclose(labelled_jacobian(opf, demand, factored=True).to_frame(), differences, atol=1e-8)
 
 
 def line_network(**changes):

@@ -55,7 +55,9 @@ class ModelOptions:
         float | None, _households("KWH", "A household's yearly use, which sets each bus's share.")
     ] = None
 
-    tariff: Annotated[TariffName, _tariff(None, "How LMPs become retail prices.")] = TariffName.WHOLESALE
+    tariff: Annotated[TariffName, _tariff("NAME", "wholesale, pass-through or cost-of-service.")] = (
+        TariffName.WHOLESALE
+    )
     adder: Annotated[float | None, _tariff("$/MWh", "pass-through: added to the LMP.")] = None
     margin: Annotated[float | None, _tariff("$/MW²h", "pass-through: added for each MW at the bus.")] = None
     utilities: Annotated[
