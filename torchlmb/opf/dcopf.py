@@ -218,7 +218,7 @@ class DCOPF(Precise):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         theirs = state_dict.get(f"{prefix}fingerprint")
         if theirs is not None and not torch.equal(theirs.cpu(), self.fingerprint.cpu()):
-            raise InputError("this state dict is from a network with other branches or generators")
+            raise InputError("this state dict is from a network with other buses, branches or generators")
         super()._load_from_state_dict(state_dict, prefix, *rest)
         if self.base_flow is not None:
             self._searches = {}

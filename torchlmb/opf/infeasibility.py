@@ -39,8 +39,8 @@ def relax(market: Market, inputs: Inputs) -> Relaxation | None:
 
     for stage in range(3):
         amounts = cp.Variable(len(lower), bounds=[lower, upper])
-        short = cp.Variable(len(load), bounds=[0, load.clip(min=0) if stage < 2 else np.inf])
-        surplus = cp.Variable(len(load), bounds=[0, (0, forced, np.inf)[stage]])
+        short = cp.Variable(len(load), bounds=[0, load.clip(min=0)])
+        surplus = cp.Variable(len(load), bounds=[0, forced if stage else 0])
         overload = cp.Variable(len(low), bounds=[0, np.inf if stage == 2 else 0])
         limits = [
             (sign * flow[corridors[finite]] - overload[finite] <= sign * bound[finite], finite)

@@ -37,9 +37,12 @@ def prepared(program: Program, tie_break: float) -> Program:
     Raising later offers by up to `tie_break` of the typical price makes the optimum unique, so the
     dispatch of tied units does not depend on where the search began.
     """
-    order = scatter(program.offers, program.matrix.device).sort().values
+    offers, device = program.offers, program.matrix.device
+    order = (torch.arange(offers, device=device) + scatter(offers, device) / 2) / offers
     tilt = torch.nn.functional.pad(order, (0, len(program.matrix))) * (program.curvature == 0)
-    far = FAR * program.power.amax()
+    far = FAR * program.power
+    if torch.maximum(-program.lower, program.upper).amax() <= far.amin():
+        far = far.amin()  # bounds that the batch shares stay shared
     return program._replace(
         slope=program.slope + tie_break * program.price * tilt,
         lower=program.lower.clamp(min=-far),
@@ -64,26 +67,27 @@ def pivot(program: Program, start: Point, steps: int) -> tuple[Point, Tensor]:
     verdicts[crossed] = INFEASIBLE
 
     finished = crossed
-    for _ in range(steps):
+    for step in range(steps):
         if finished.all():
             break
         if finished.any():
             going = positions(~finished)
             alive, program, point = alive[going], program.take(going), point.take(going)
-        point, verdict, finished = _advance(program, point)
+        # A long search may be chasing rounding errors, so the demand on the signs eases.
+        point, verdict, finished = _advance(program, point, PRICE_TOLERANCE * 10 ** min(step // 25, 3))
         done = positions(finished)
         last, verdicts[alive[done]] = last.put(alive[done], point.take(done)), verdict[done]
     return last, verdicts
 
 
-def _advance(program: Program, point: Point) -> tuple[Point, Tensor, Tensor]:
+def _advance(program: Program, point: Point, tolerance: float) -> tuple[Point, Tensor, Tensor]:
     """One step: the next point, a verdict, and whether that verdict is final."""
     status = point.status
     regime = Regime(program, Layout.of(program, status))
     _, values, target = regime.settle(program, point)
     cost = program.reduced_cost(values, target)
     movable = program.upper > program.lower
-    wrong = (status * cost > PRICE_TOLERANCE * program.price_scale(target)) & movable
+    wrong = (status * cost > tolerance * program.price_scale(target)) & movable
     arrived = ~wrong.any(-1, keepdim=True)
     violation, violator = program.excess(values).max(-1, keepdim=True)
     optimal = arrived & (violation <= POWER_TOLERANCE * program.power)

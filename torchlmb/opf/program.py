@@ -11,7 +11,7 @@ LOWER, FREE, UPPER, IDLE = -1, 0, 1, 2
 
 # Tolerances are shares of a scenario's total load and of its typical price, so units do not matter.
 POWER_TOLERANCE = 1e-11
-PRICE_TOLERANCE = 1e-11
+PRICE_TOLERANCE = 1e-13
 
 
 def take(values: Tensor, scenarios: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ class Layout(NamedTuple):
     def of(cls, program: Program, status: Tensor) -> Self:
         """Read the layout off the statuses."""
         offers, curvature = program.offers, program.curvature
-        steep = curvature * program.power.amin() > FLAT * program.price
+        steep = curvature * (program.power.amin() if len(status) else 0.0) > FLAT * program.price
         # A flow's penalty comes with no slope, so dividing by it cancels nothing, however small it is.
         steep[:, offers:] = curvature[:, offers:] > 0
         code = (status == FREE) * (1 + steep.to(torch.int8))
