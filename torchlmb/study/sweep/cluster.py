@@ -5,12 +5,13 @@ import pickle
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from itertools import islice
+from queue import Empty, SimpleQueue
 
 import cloudpickle
-from distributed import Client, KilledWorker, LocalCluster, as_completed
+from distributed import Client, Future, KilledWorker, LocalCluster
 from distributed.comm import CommClosedError
 
 from torchlmb import __version__
@@ -40,26 +41,31 @@ def solve_on_cluster(
     payload = cloudpickle.dumps(job)
     status("starting workers" if scheduler is None else "connecting")
     with _client(workers, scheduler) as client:
-        pending = as_completed(loop=client.loop)
+        pending: set[Future] = set()
+        done: SimpleQueue[Future] = SimpleQueue()
         try:
             while True:
                 count = len(client.nthreads())
                 status(f"{count} worker(s)" if count else "waiting for a worker")
-                room = CHUNKS_A_WORKER * max(count, 1) - pending.count()
+                room = CHUNKS_A_WORKER * max(count, 1) - len(pending)
                 for chunk, block in islice(chunks, max(room, 0)):
-                    pending.add(
-                        client.submit(solve_chunk, __version__, payload, chunk, block, pure=False)
-                    )
-                if pending.is_empty():
+                    future = client.submit(solve_chunk, __version__, payload, chunk, block, pure=False)
+                    future.add_done_callback(done.put)
+                    pending.add(future)
+                if not pending:
                     return
-                keep(*next(pending).result())
+                # Workers may join while nothing finishes, and the scheduler may go.
+                with suppress(Empty):
+                    pending.remove(future := done.get(timeout=1))
+                    keep(*future.result())
+                    future.release()
         except KilledWorker as error:
             raise ConnectionError(
                 "one chunk killed several workers in turn, probably for want of memory. "
                 "Finished chunks are kept: the same sweep resumes"
             ) from error
         except Exception as error:
-            if client.status == "running" and not _disconnected(client, error):
+            if not _disconnected(client, error):
                 raise
             raise ConnectionError(
                 "the connection to the scheduler was lost. Finished chunks are kept: the same sweep resumes"
@@ -69,9 +75,7 @@ def solve_on_cluster(
 def solve_chunk(version: str, payload: bytes, chunk: int, block: Floats) -> tuple[int, Files]:
     """The task that a worker runs."""
     if version != __version__:
-        raise InputError(
-            f"a worker has torchlmb {__version__} and the sweep has {version}; match them"
-        )
+        raise InputError(f"a worker has torchlmb {__version__} and the sweep has {version}; match them")
     with _one_at_a_time:
         return chunk, _solver(payload)(chunk, block)
 
@@ -82,7 +86,8 @@ def _solver(payload: bytes) -> Solver:
 
 
 def _disconnected(client: Client, error: BaseException) -> bool:
-    return isinstance(error, CancelledError | CommClosedError) or client.scheduler_comm.closed()
+    stream = client.scheduler_comm
+    return isinstance(error, CancelledError | CommClosedError) or stream is None or stream.closed()
 
 
 @contextmanager

@@ -30,14 +30,14 @@ _MODULE_INTERNALS = frozenset(vars(nn.Module()))
 
 
 def fingerprint(model: BurdenModel, opf: DCOPF) -> dict[str, str]:
-    """A SHA-256 for each part of the model, under the name by which a message calls it."""
+    """A SHA-256 for each part of the model, under the name that stores and messages give it."""
     network = opf.network
     tables = [_fields(getattr(network, table), names) for table, names in _NETWORK.items()]
     # These flows may come from a solve, whose last bits differ between machines.
     base_flow = None if opf.base_flow is None else opf.base_flow.round(decimals=6)
     parts = {
         "network": [network.base_mva, *tables, _fields(opf, _LIMITS_AND_COSTS)],
-        "OPF options": [_fields(opf._options, "shedding_price flow_penalty dc_lines"), base_flow],
+        "options": [_fields(opf._options, "shedding_price flow_penalty dc_lines"), base_flow],
         "households": [model.burden.weight(), model.burden.bus],
         "tariff": model.tariff,
         "hours": model.hours,

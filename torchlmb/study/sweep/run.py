@@ -74,7 +74,7 @@ def sweep(
     _require("zarr", "locket", *(["distributed"] if workers or scheduler else []))
     from torchlmb.study.sweep.layout import Layout
     from torchlmb.study.sweep.solver import Job, usable
-    from torchlmb.study.sweep.store import Store, read_root
+    from torchlmb.study.sweep.store import HASH, Store, read_root
 
     if scheduler is None:
         usable(str(device))
@@ -94,11 +94,12 @@ def sweep(
     ids, groups = opf.network.bus_ids, model.burden.bus
     group_bus = None if groups is None else ids[groups.numpy()]
     layout = Layout(table.count, found.chunk_size, ids, group_bus, bool(matrices))
+    # Only numbers and text, so that xarray can save the store as netCDF.
     attributes = {
-        "inputs": inputs | {"scenarios": found.digest},
-        "matrices": layout.matrices,
+        **{HASH + name: digest for name, digest in (inputs | {"scenarios": found.digest}).items()},
+        "matrices": int(layout.matrices),
         "hours": model.hours.item(),
-        "notices": [*opf.network.notices, *found.notices],
+        "notices": "\n".join([*opf.network.notices, *found.notices]),
     }
     store, reused = Store(path, layout, attributes), table.count
     if not store.finished():

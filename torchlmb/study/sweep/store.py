@@ -21,6 +21,7 @@ from torchlmb.study.sweep.layout import ROOT, Encoder, Files, Layout
 
 FORMAT = "torchlmb-sweep"
 FORMAT_VERSION = 1
+HASH = "sha256_"  # starts the name of each attribute that holds the hash of an input
 
 # Readers quote this name in their error.
 _UNFINISHED = "this_sweep_is_unfinished__run_it_again_to_resume"
@@ -44,7 +45,7 @@ def read_root(path: Path) -> dict[str, Any] | None:
             f"{path} has format version {version}, and this release of torchlmb knows only "
             f"{FORMAT_VERSION}; upgrade it, or choose another path"
         )
-    if not {"chunk_size", "inputs"} <= root["attributes"].keys():
+    if not isinstance(size := root["attributes"].get("chunk_size"), int) or size < 1:
         raise InputError(f"{path} has lost the record of its inputs; choose another path")
     return root
 
@@ -69,10 +70,8 @@ class Store:
         if root is None:
             return False
         theirs = root["attributes"]
-        others = [
-            name for name, mine in self._attributes["inputs"].items() if theirs["inputs"].get(name) != mine
-        ]
-        others += [name for name in ("matrices", "chunk_size") if theirs.get(name) != self._attributes[name]]
+        compared = [name for name in self._attributes if name.startswith(HASH)] + ["matrices", "chunk_size"]
+        others = [name.removeprefix(HASH) for name in compared if theirs.get(name) != self._attributes[name]]
         if others:
             raise InputError(
                 f"{self._path} was made from other inputs (it differs in {listing(others)}); "
@@ -133,9 +132,9 @@ class Store:
 
     def count(self, flag: str) -> int:
         """How many scenarios have this flag set."""
-        array = zarr.open_array(self._path / flag, mode="r")
+        array: Any = zarr.open_array(self._path / flag, mode="r")
         size = 64 * self._layout.chunk_size
-        return sum(int(array[start : start + size].sum()) for start in range(0, array.shape[0], size))  # type: ignore[union-attr]
+        return sum(int(array[start : start + size].sum()) for start in range(0, array.shape[0], size))
 
     def _begin(self) -> dict[str, Any]:
         """A store is made with its first chunk, so that a run that fails at once stands in nobody's way."""

@@ -1,0 +1,48 @@
+import sys
+
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+from torchlmb.cli import main
+
+CASE = """function mpc = two_buses
+mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [7 3 20 0 0 0 1 1 0 138 1 1.1 0.9; 3 2 100 0 0 0 1 1 0 138 1 1.1 0.9];
+mpc.gen = [7 0 0 0 0 1 100 1 200 0; 3 0 0 0 0 1 100 1 200 0];
+mpc.branch = [7 3 0 0.1 0 50 0 0 0 0 1 -360 360];
+mpc.gencost = [2 0 0 3 0.05 10 0; 2 0 0 3 0.1 30 0];
+"""
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "case.m").write_text(CASE)
+    (tmp_path / "income.csv").write_text("bus,households,household_income\n7,10000,50000\n3,50000,40000\n")
+    (tmp_path / "futures.csv").write_text("scenario,3\nmild,100\nheat wave,300\n")
+    return ["sweep", "case.m", "--income", "income.csv", "--scenarios", "futures.csv", "--out", "store.zarr"]
+
+
+def test_the_command_writes_counts_and_resumes(command, capsys):
+    assert main([*command, "--matrices"]) == 0
+    printed = capsys.readouterr()
+    assert "2 scenarios: 1 solved, 1 infeasible, 0 solver failures." in printed.out
+    assert "keep the case's demand: 7" in printed.out
+    assert "2/2" in printed.err
+    store = xr.open_zarr("store.zarr")
+    assert_allclose(store.lmb[0], [19 * 8760 / 5e8, 60 * 8760 / 2e9])
+    assert store.lmb_matrix.shape == (2, 2, 2)
+
+    assert main([*command, "--matrices"]) == 0
+    assert "An earlier run had finished 2 of them." in capsys.readouterr().out
+    assert main([*command, "--matrices", "--shedding-price", "1e4"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "other inputs (it differs in options)" in line
+
+
+def test_a_missing_extra_is_one_line(command, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert main([*command, "--workers", "2"]) == 1
+    assert capsys.readouterr().err == "error: sweeps need distributed: pip install 'torchlmb[sweep]'\n"

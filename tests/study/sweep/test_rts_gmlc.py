@@ -1,0 +1,82 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import torchlmb
+from scripts import rts_gmlc
+from tests.referee import Referee
+from tests.study.sweep.problems import model_of, results
+
+SAMPLE = slice(None, None, 181)  # a prime, so that every hour of the day comes up
+
+
+@pytest.fixture(scope="module")
+def year(data):
+    return rts_gmlc.read_year(data)
+
+
+@pytest.fixture(scope="module")
+def sample(year):
+    """Some hours, and HiGHS's solutions of them."""
+    network, demand, limits = year
+    demand, low, high = demand[SAMPLE], limits["generation_min"], limits["generation_max"][SAMPLE]
+    referee = Referee(network)
+    solutions = [
+        referee.solve(load, generation_min=low, generation_max=most, solver="highs")
+        for load, most in zip(demand, high, strict=True)
+    ]
+    return network, demand, {"generation_min": low, "generation_max": high}, solutions
+
+
+def test_the_year_is_the_files_year(data, year):
+    network, demand, limits = year
+    folder, units = data / "rts_gmlc", network.generators
+    load = pd.read_csv(folder / "DAY_AHEAD_regional_Load.csv")
+    assert demand.shape == (8784, 73)
+    for area in (1, 2, 3):
+        assert_allclose(demand[:, network.buses.area == area].sum(1), load[str(area)], rtol=1e-12)
+    for kind in ("wind", "pv", "rtpv", "hydro"):
+        series = pd.read_csv(folder / f"DAY_AHEAD_{kind}.csv").iloc[:, 4:]
+        assert_allclose(limits["generation_max"][:, [units.names.index(name) for name in series]], series)
+    assert set(np.array(units.names)[~units.in_service]) == {"212_CSP_1", "313_STORAGE_1"}
+
+
+def test_prices_and_costs_agree_with_highs(sample):
+    network, demand, limits, expected = sample
+    solution = torchlmb.DCOPF(network)(demand, **limits)
+    assert sum(np.ptp(each.lmp) > 1 for each in expected) > 5
+    assert_allclose(solution.lmp, [each.lmp for each in expected], rtol=0, atol=1e-6)
+    assert_allclose(solution.cost, [each.cost for each in expected], rtol=1e-9)
+
+
+def test_burden_and_lmb_follow_from_highs_prices(sample, monkeypatch):
+    network, demand, limits, expected = sample
+    monkeypatch.setattr(rts_gmlc, "HOURS", rts_gmlc.HOURS[SAMPLE])
+    buses, hours = rts_gmlc.study(network, demand, limits)
+    lmp, energy = np.array([each.lmp for each in expected]), demand.sum(0).numpy()
+    weight = (0.35 / (buses.made_up_households * buses.made_up_household_income)).fillna(0)
+    bill, area = (lmp * demand.numpy()).sum(0), network.buses.area
+    sold = np.bincount(area, energy)[area]
+    rate = np.bincount(area, bill)[area] / sold
+    assert hours.solved.sum() == len(demand)
+    assert_allclose(buses.model0_burden, weight * bill, rtol=1e-7)
+    assert_allclose(buses.model1_burden, weight * rate * energy, rtol=1e-7)
+    # Costs are piecewise linear, so prices stand still and only the quantities move.
+    assert_allclose(buses.model0_lmb, weight * lmp.sum(0), rtol=1e-7)
+    steady = rate * len(demand)
+    assert_allclose(buses.model1_lmb, weight * (steady + (lmp.sum(0) - steady) * energy / sold), rtol=1e-7)
+
+
+def test_a_sweep_of_the_files_own_columns_agrees_with_highs(data, sample, tmp_path):
+    network, _, _, expected = sample
+    kinds = ("regional_Load", "wind", "pv", "rtpv", "hydro")
+    files = [
+        pd.read_csv(data / "rts_gmlc" / f"DAY_AHEAD_{kind}.csv", index_col=[0, 1, 2, 3]) for kind in kinds
+    ]
+    pd.concat(files, axis=1)[SAMPLE].to_csv(tmp_path / "hours.csv")
+    model = model_of(network, income=np.full(73, 1e9))
+    model.opf.generation_min.zero_()
+    with pytest.warns(torchlmb.Notice, match="read as its areas"):
+        store = results(model, tmp_path / "hours.csv", tmp_path / "s")
+    assert_allclose(store.lmp, [each.lmp for each in expected], rtol=0, atol=1e-6)
