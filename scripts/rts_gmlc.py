@@ -30,7 +30,7 @@ HOUSEHOLD_MWH = 10.0
 INCOMES = (30_000.0, 45_000.0, 60_000.0, 80_000.0, 120_000.0)
 
 
-def read_year(data: Path) -> tuple[torchlmb.Network, Tensor, dict[str, Tensor]]:
+def read_year(data: Path | str) -> tuple[torchlmb.Network, Tensor, dict[str, Tensor]]:
     """The network, the demand (8784, N) in MW, and the OPF's keywords, from the folder `data`/rts_gmlc.
 
     The keywords are `generation_min` (K,), all zero, and `generation_max` (8784, K), in MW.

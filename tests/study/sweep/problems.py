@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 import torchlmb
+from tests import networks
 from tests.cases import case_path
 
 INCOME = np.array([2e6, 5e6])
@@ -13,19 +14,8 @@ INCOME = np.array([2e6, 5e6])
 
 def two_buses(**changes):
     """Buses 7 and 3, joined by a line of 50 MW."""
-    arrays = {
-        "bus_ids": [7, 3],
-        "demand": [20, 100],
-        "from_bus": [7],
-        "to_bus": [3],
-        "reactance": 0.1,
-        "flow_limit": 50,
-        "generator_bus": [7, 3],
-        "generation_max": 200,
-        "linear_cost": [10, 30],
-        "quadratic_cost": [0.05, 0.1],
-    }
-    return torchlmb.Network.from_arrays(**(arrays | changes))
+    ids = {"bus_ids": [7, 3], "from_bus": [7], "to_bus": [3], "generator_bus": [7, 3]}
+    return networks.two_buses(**ids | changes)
 
 
 def model_of(network=None, tariff=None, *, income=INCOME, hours=1, **options):

@@ -11,6 +11,7 @@ from itertools import islice
 from queue import Empty, SimpleQueue
 
 import cloudpickle
+import dask
 from distributed import Client, Future, KilledWorker, LocalCluster
 from distributed.comm import CommClosedError
 
@@ -93,19 +94,36 @@ def _disconnected(client: Client, error: BaseException) -> bool:
 @contextmanager
 def _client(workers: int | None, scheduler: str | None) -> Iterator[Client]:
     with ExitStack() as stack:
+        # The client logs a traceback for each lost connection, which the sweep reports in one line.
+        log = logging.getLogger("distributed.client")
+        stack.callback(log.setLevel, log.level)
+        log.setLevel(logging.CRITICAL)
         if scheduler is None:
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                # With no dashboard there is still a health page, which would otherwise claim a fixed port.
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                silence_logs=logging.ERROR,
+            # Dask has its workers hand freed memory back at once, which slows torch's many large temporaries.
+            stack.enter_context(
+                dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
             )
-            scheduler = stack.enter_context(cluster).scheduler_address
+            scheduler = stack.enter_context(_local_cluster(workers)).scheduler_address
         try:
             client = Client(scheduler, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
         stack.callback(client.close)
         yield client
+
+
+def _local_cluster(workers: int | None) -> LocalCluster:
+    try:
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            # With no dashboard there is still a health page, which would otherwise claim a fixed port.
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+        )
+    except RuntimeError as error:
+        raise ChildProcessError(
+            "the workers did not start. Each imports the main script, so a script must call sweep "
+            'under `if __name__ == "__main__":`'
+        ) from error

@@ -121,17 +121,13 @@ def _repeatable() -> Iterator[None]:
 
 @contextmanager
 def _solver_failures() -> Iterator[list[str]]:
-    """Catch the notices by which a masking OPF tells a solver's failure from infeasibility."""
+    """The notices by which a masking OPF tells a failure from infeasibility. The list fills on exit."""
     failures: list[str] = []
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", Notice)
-        show = warnings.showwarning
-
-        def keep(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-            if issubclass(category, Notice):
-                failures.append(str(message))
-            else:
-                show(message, category, *place, **more)
-
-        warnings.showwarning = keep
         yield failures
+    for each in caught:
+        if issubclass(each.category, Notice):
+            failures.append(str(each.message))
+        else:
+            warnings.showwarning(each.message, each.category, each.filename, each.lineno)
