@@ -8,18 +8,20 @@ import scipy.sparse as sp
 from cvxpylayers.interfaces.base import SolverInterface
 
 # In order of preference: for an answer to polish, and for the solver's own backward pass.
-FORWARD = ("clarabel", "moreau", "diffcp")
-DIFFERENTIATING = ("moreau", "diffcp")
+FORWARD = ("clarabel", "moreau", "scs")
+DIFFERENTIATING = ("diffcp", "moreau")
+
+ACCURACY = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
 
 
 def layer_arguments(backend: str) -> dict[str, Any]:
     """The keywords of `CvxpyLayer` that select a backend."""
-    if backend == "clarabel":
-        return {"solver": _ForwardClarabel()}
-    if backend == "moreau":
-        accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
-        return {"solver": "MOREAU", "solver_args": {"solver": "ipm", "ipm_settings": accuracy}}
-    return {"solver": "DIFFCP", "solver_args": {"eps": 1e-9}}
+    return {
+        "clarabel": {"solver": _ForwardClarabel()},
+        "moreau": {"solver": "MOREAU", "solver_args": {"solver": "ipm", "ipm_settings": dict(ACCURACY)}},
+        "scs": {"solver": "DIFFCP", "solver_args": {"solve_method": "SCS", "eps": 1e-7, "max_iters": 20_000}},
+        "diffcp": {"solver": "DIFFCP", "solver_args": {"solve_method": "Clarabel", **ACCURACY}},
+    }[backend]
 
 
 class _ForwardClarabel(SolverInterface):

@@ -95,7 +95,7 @@ class Layer:
         self._layer = CvxpyLayer(
             cp.Problem(cp.Minimize(cost), [balance, *limits, *constraints]),
             parameters=[load, curvature, slope, *bounds, *([tau] if penalty else [])],
-            variables=[amounts, flow, *(c.dual_variables[0] for c in (balance, *limits))],
+            variables=[amounts, flow if flow.size else amounts, *(c.dual_variables[0] for c in (balance, *limits))],
             **layer_arguments(backend),
         )
 
@@ -125,6 +125,7 @@ class Layer:
         for mask, sign in ((self.finite[3], -1), (self.finite[2], 1)):
             if mask.any():
                 congestion[:, mask] += sign * duals.pop().detach()
+        flow = flow[:, : len(market.lines.leader)]
         return Answer(amounts * unit, flow * unit, -prices * price, congestion * price)
 
 

@@ -15,6 +15,7 @@ All of it is plain torch, so every mode and order of derivative comes from autog
 
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -122,8 +123,7 @@ def distinct(code: Tensor) -> tuple[Tensor, Tensor]:
 
 def scatter(count: int, device: torch.device) -> Tensor:
     """Fixed numbers in [0, 1) with no pattern, drawn without touching the caller's random state."""
-    generator = torch.Generator().manual_seed(0)
-    return torch.rand(count, generator=generator, dtype=torch.float64, device="cpu").to(device)
+    return torch.as_tensor(np.random.default_rng(0).random(count), device=device)
 
 
 def _inverse(program: Program, rows: Tensor, flat: Tensor, compliance: Tensor) -> Tensor:
