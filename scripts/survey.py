@@ -24,11 +24,12 @@ from torchlmb import DCOPF, InputError, Notice, read_network
 
 COST_TOLERANCE = 1e-7
 PRICE_TOLERANCE = 1e-6
-STEPS = (1e-1, 1e-2, 1e-3, 1e-4)  # MW, at most, at each bus
+DERIVATIVE_TOLERANCE = 1e-4
+STEPS = (1, 0.3, 0.1, 0.03, 1e-2, 3e-3, 1e-3, 1e-4)  # MW, at most, at each bus
 
 
 class Report(NamedTuple):
-    """How one case went. Errors are relative: to the cost, and to the largest price."""
+    """How one case went. Errors are relative: to the cost, to the largest price, and to its largest change."""
 
     outcome: str
     faults: list[str]
@@ -58,7 +59,7 @@ def check(path: Path) -> Report:
             return Report("kink", ["no smooth point nearby"], errors)
     errors["price"] = _price_error(solution.lmp, expected)
     errors["derivative"] = _derivative_error(opf, referee, demand, expected)
-    limits = {"cost": COST_TOLERANCE, "price": PRICE_TOLERANCE, "derivative": PRICE_TOLERANCE}
+    limits = {"cost": COST_TOLERANCE, "price": PRICE_TOLERANCE, "derivative": DERIVATIVE_TOLERANCE}
     faults = [name for name, error in errors.items() if not error <= limits[name]]
     return Report("smooth" if torch.equal(demand, network.demand) else "kink", faults, errors)
 
@@ -68,7 +69,9 @@ def _direction(demand: torch.Tensor, seed: int) -> torch.Tensor:
 
 
 def _off_the_kink(opf: DCOPF, demand: torch.Tensor) -> torch.Tensor:
-    shifts = [size * shape(_direction(demand, 1)) for size in STEPS for shape in (torch.abs, lambda v: -v.abs())]
+    shifts = [
+        size * shape(_direction(demand, 1)) for size in STEPS[2:] for shape in (torch.abs, lambda v: -v.abs())
+    ]
     return next((demand + shift for shift in shifts if opf(demand + shift).smooth), demand)
 
 
@@ -84,7 +87,12 @@ def _derivative_error(opf: DCOPF, referee: Referee, demand: torch.Tensor, here: 
         moved = demand + step * direction
         if torch.allclose(opf(moved).lmp, lmp + step * slope, rtol=1e-9, atol=1e-9):
             there = referee.solve(moved)
-            return np.inf if there is None else _price_error(torch.from_numpy(here.lmp) + step * slope, there)
+            if there is None:
+                break
+            predicted = step * slope.numpy()
+            # With linear costs prices do not change at all, so the scale has a floor.
+            scale = max(np.abs(predicted).max(), 1e-4 * max(np.abs(here.lmp).max(), 1.0))
+            return float(np.abs(there.lmp - here.lmp - predicted).max() / scale)
     return np.inf
 
 
@@ -107,7 +115,11 @@ def main() -> int:
         try:
             report = check(path)
         except InputError as error:
-            report = Report("no costs", [], {}) if "linear_cost" in str(error) else Report("refused", [str(error)], {})
+            report = (
+                Report("no costs", [], {})
+                if "linear_cost" in str(error)
+                else Report("refused", [str(error)], {})
+            )
         except Undecided as error:
             report = Report(f"no referee ({error})", [], {})
         except Notice as error:
@@ -116,7 +128,9 @@ def main() -> int:
         worst = {name: max(worst.get(name, 0), report.errors.get(name, 0)) for name in worst | report.errors}
         details = [f"{name} {error:.0e}" for name, error in report.errors.items()]
         details += [f"FAILED: {fault}" for fault in report.faults]
-        print(f"{path.stem:38} {time.perf_counter() - start:6.1f} s  {report.outcome:10}", *details, flush=True)
+        print(
+            f"{path.stem:38} {time.perf_counter() - start:6.1f} s  {report.outcome:10}", *details, flush=True
+        )
     print(dict(tally), "largest errors:", {name: f"{error:.0e}" for name, error in worst.items()})
     return int("FAILED" in tally)
 

@@ -45,7 +45,9 @@ def triangle(**changes):
 
 def edited(network, table, **columns):
     """The network with some columns of one table replaced."""
-    columns = {name: value if isinstance(value, tuple) else np.array(value) for name, value in columns.items()}
+    columns = {
+        name: value if isinstance(value, tuple) else np.array(value) for name, value in columns.items()
+    }
     return replace(network, **{table: replace(getattr(network, table), **columns)})
 
 

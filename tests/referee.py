@@ -109,16 +109,16 @@ class Referee:
             stack(high, limit, self.angle, np.inf, sheddable, links.maximum[self.links]) / base,
         )
 
-    def solve(self, demand=None, *, solver=None, **overrides):
-        """The optimum, or None if there is none. By default HiGHS takes linear programs, and PIQP the rest."""
+    def solve(self, demand=None, **overrides):
+        """The optimum, or None if there is none. HiGHS tries a linear program first, and PIQP the rest."""
         curvature, slope, *_ = arrays = self.arrays(demand, **overrides)
-        solver = solver or ("piqp" if curvature.any() else "highs")
+        attempts = (self._piqp, self._highs) if curvature.any() else (self._highs, self._piqp)
+        found = None
         try:
-            found = self._highs(*arrays) if solver == "highs" else self._piqp(*arrays)
+            found = attempts[0](*arrays)
         except Undecided:
-            if solver == "highs" or self._highs(0 * curvature, 0 * slope, *arrays[2:]) is not None:
-                raise
-            found = None
+            if self._imbalance(*arrays[2:]) < 1e-6:
+                found = attempts[1](*arrays)
         if found is None:
             return None
         x, duals = found
@@ -147,10 +147,12 @@ class Referee:
             highs.passHessian(len(slope), hessian.nnz, 1, hessian.indptr, hessian.indices, hessian.data)
         return highs
 
-    def piqp_model(self, curvature, slope, rhs, low, high, tolerance):
+    def piqp_model(self, curvature, slope, rhs, low, high, tolerance, careful=False):
         """A PIQP instance that holds the program."""
         solver = piqp.SparseSolver()
         settings = solver.settings
+        if careful:
+            settings.preconditioner_scale_cost = settings.iterative_refinement_always_enabled = True
         settings.eps_abs = settings.eps_duality_gap_abs = tolerance
         settings.eps_rel = settings.eps_duality_gap_rel = tolerance / 100
         matrices = (sp.csc_matrix(m) for m in (sp.diags_array(curvature), self.equalities, self.inequalities))
@@ -169,23 +171,42 @@ class Referee:
         return solver
 
     def _highs(self, *arrays):
-        for method in ("simplex", "ipm") if self.sizes[2] < 2500 else ("ipm", "simplex"):
-            highs = self.highs_model(*arrays)
-            highs.setOptionValue("solver", "choose" if arrays[0].any() else method)
-            highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
-            highs.setOptionValue("dual_feasibility_tolerance", 1e-9)
-            highs.setOptionValue("time_limit", 120.0)
-            highs.run()
-            status = highs.getModelStatus()
-            if status == highspy.HighsModelStatus.kInfeasible:
-                return None
-            if status == highspy.HighsModelStatus.kOptimal:
-                return np.array(highs.getSolution().col_value), np.array(highs.getSolution().row_dual)
-        raise Undecided(f"HiGHS: {status}")
+        highs = self.highs_model(*arrays)
+        if not arrays[0].any() and self.sizes[2] > 2500:
+            highs.setOptionValue("solver", "ipm")
+        return _run(highs)
+
+    def _imbalance(self, rhs, low, high):
+        """The least power that buses must gain or lose for the limits to hold, for when a solver gives up."""
+        highs, buses = (
+            self.highs_model(0 * np.isfinite(low), np.zeros(len(low)), rhs, low, high),
+            self.sizes[2],
+        )
+        highs.setOptionValue("solver", "ipm")
+        ones, rows = np.ones(buses), np.arange(buses, dtype=np.int32)
+        for sign in (1, -1):
+            highs.addCols(buses, ones, 0 * ones, np.inf * ones, buses, rows, rows, sign * ones)
+        found = _run(highs)
+        return np.inf if found is None else found[0][len(low) :].sum()
 
     def _piqp(self, *arrays):
-        for tolerance in (1e-11, 1e-10, 1e-9, 1e-8):
-            solver = self.piqp_model(*arrays, tolerance)
+        for tolerance, careful in ((1e-11, False), (1e-10, True), (1e-9, True), (1e-8, True)):
+            solver = self.piqp_model(*arrays, tolerance, careful)
             if (status := solver.solve()) == piqp.PIQP_SOLVED:
                 return np.array(solver.result.x), -np.array(solver.result.y)
+            if not careful and self._imbalance(*arrays[2:]) > 1e-6:
+                return None
         raise Undecided(f"PIQP: {status}")
+
+
+def _run(highs):
+    highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
+    highs.setOptionValue("dual_feasibility_tolerance", 1e-9)
+    highs.setOptionValue("time_limit", 90.0)
+    highs.run()
+    status = highs.getModelStatus()
+    if status == highspy.HighsModelStatus.kInfeasible:
+        return None
+    if status != highspy.HighsModelStatus.kOptimal:
+        raise Undecided(f"HiGHS: {status}")
+    return np.array(highs.getSolution().col_value), np.array(highs.getSolution().row_dual)

@@ -17,7 +17,9 @@ BATCH = [[20, 100], [20, 300], [20, 120]]
 
 
 def test_the_error_names_the_scenario_and_the_shortfall():
-    with pytest.raises(InfeasibleError, match=r"scenario 1 .* 50 MW short at bus 2.*shedding_price") as caught:
+    with pytest.raises(
+        InfeasibleError, match=r"scenario 1 .* 50 MW short at bus 2.*shedding_price"
+    ) as caught:
         DCOPF(two_buses())(tensor(BATCH))
     assert "the 50 MW limit of branch 0 (bus 1 to 2)" in str(caught.value)
     assert pickle.loads(pickle.dumps(caught.value)).scenarios == ((1,),)
@@ -41,7 +43,9 @@ def test_a_mask_leaves_the_other_scenarios_and_their_gradients_whole(order, deri
     assert_close(solution.lmp[solved], tensor([[17, 40], [17, 44]]))
     for output in solution[:5]:
         assert output[~solved].isnan().all()
-        by_demand, by_cost = torch.autograd.grad(output[solved].square().sum(), (demand, linear), retain_graph=True)
+        by_demand, by_cost = torch.autograd.grad(
+            output[solved].square().sum(), (demand, linear), retain_graph=True
+        )
         assert by_demand.isfinite().all()
         assert by_cost.isfinite().all()
         assert not by_demand[~solved].any()
@@ -65,7 +69,10 @@ def test_an_absurd_scenario_does_not_harm_its_batch_mates():
 @pytest.mark.parametrize(
     ("network", "cause"),
     [
-        (two_buses(demand=[20, 100, 5, 7], from_bus=[1, 3], to_bus=[2, 4]), "12 MW short on the island of buses 3, 4"),
+        (
+            two_buses(demand=[20, 100, 5, 7], from_bus=[1, 3], to_bus=[2, 4]),
+            "12 MW short on the island of buses 3, 4",
+        ),
         (two_buses(demand=[220, 230]), "50 MW short at buses .* generators at their maximum"),
         (two_buses(generation_min=[100, 0]), "30 MW more than can be used, at bus 1"),
         (triangle(flow_limit=5, shift=[0.1, 0, 0]), "no dispatch keeps within the 5 MW limit of branch"),
@@ -111,7 +118,7 @@ def test_a_failing_backend_gives_way_to_the_next(monkeypatch, count, fault):
 
 def test_the_failure_of_every_backend_is_not_infeasibility(monkeypatch):
     monkeypatch.setattr(CvxpyLayer, "forward", failing(99, "raise"))
-    with pytest.raises(SolverError, match=r"clarabel.*moreau.*scs"):
+    with pytest.raises(SolverError, match=r"clarabel.*moreau.*diffcp"):
         DCOPF(two_buses())(tensor([20, 100]))
     with pytest.warns(Notice, match="neither solved nor shown to be infeasible"):
         assert DCOPF(two_buses(), on_failure="mask")(tensor([20, 100])).lmp.isnan().all()

@@ -66,7 +66,9 @@ def test_prices_do_not_depend_on_the_unit_of_power(unit):
 )
 def test_prices_do_not_depend_on_how_the_case_is_written(changes, prices):
     network = two_buses(**changes)
-    assert_close(DCOPF(network)(network.demand).lmp, tensor([prices[bus] for bus in network.bus_ids]), **EXACT)
+    assert_close(
+        DCOPF(network)(network.demand).lmp, tensor([prices[bus] for bus in network.bus_ids]), **EXACT
+    )
 
 
 def test_a_negative_price_stays_negative():
@@ -107,7 +109,11 @@ def test_one_bus_with_no_branch():
 
 def test_rows_out_of_service_keep_their_place_and_carry_zero():
     network = two_buses(
-        from_bus=[1, 1], to_bus=[2, 2], generator_bus=[2, 1, 2], linear_cost=[1, 10, 30], quadratic_cost=[0, 0.05, 0.1]
+        from_bus=[1, 1],
+        to_bus=[2, 2],
+        generator_bus=[2, 1, 2],
+        linear_cost=[1, 10, 30],
+        quadratic_cost=[0, 0.05, 0.1],
     )
     network = edited(network, "generators", in_service=[False, True, True])
     solution = DCOPF(edited(network, "branches", in_service=[False, True]))(network.demand)
@@ -164,7 +170,9 @@ def test_shedding():
 
 def test_a_bus_that_is_wholly_shed_pays_the_shedding_price():
     # Serving bus 3 would cost 50, and every MW there can be shed for 40.
-    opf = DCOPF(triangle(generator_bus=[1], linear_cost=10, flow_limit=[np.inf, 20, np.inf]), shedding_price=40)
+    opf = DCOPF(
+        triangle(generator_bus=[1], linear_cost=10, flow_limit=[np.inf, 20, np.inf]), shedding_price=40
+    )
     demand = tensor([0, 100, 10])
     solution = opf(demand)
     assert_close(solution.shed, tensor([0, 40, 10]), **EXACT)
@@ -196,7 +204,7 @@ def test_dc_lines_are_off_unless_asked_for():
 def test_losses_on_one_line():
     # At 100 MW the line loses r·f²/100 = 2 MW, and 0.04 MW for each MW more.
     network = two_buses(demand=[0, 100], flow_limit=np.inf, resistance=0.02, linear_cost=[10, 90])
-    parts = DCOPF(network, losses=True).sensitivity(network.demand)
+    parts = DCOPF(network, losses=tensor([100])).sensitivity(network.demand)
     generation = (100 - 2) / 0.96
     energy = (10 + 0.1 * generation) / 0.96
     assert_close(parts.solution.generation, tensor([generation, 0]), **EXACT)

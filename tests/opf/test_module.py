@@ -7,7 +7,6 @@ import multiprocessing
 import pickle
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-
 from datetime import timedelta
 
 import psutil
@@ -33,7 +32,9 @@ def test_any_batch_shape(batch, options):
     demand = DEMAND.expand(*batch, 2).clone().requires_grad_()
     opf = DCOPF(two_buses(), **options)
     solution = opf(demand)
-    assert [tuple(field.shape) for field in solution] == [batch + n for n in [(2,), (2,), (1,), (), (2,), (), ()]]
+    assert [tuple(field.shape) for field in solution] == [
+        batch + n for n in [(2,), (2,), (1,), (), (2,), (), ()]
+    ]
     assert_close(solution.lmp, PRICES.expand(*batch, 2))
     assert_close(torch.autograd.grad(solution.cost.sum(), demand)[0], solution.lmp)
     assert opf.sensitivity(demand).response.shape[:-2] == batch
@@ -76,7 +77,9 @@ def reloaded(opf):
 
 
 @pytest.mark.parametrize("called", [False, True])
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m)), saved, reloaded])
+@pytest.mark.parametrize(
+    "duplicate", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m)), saved, reloaded]
+)
 def test_copies_give_the_same_answers(duplicate, called):
     opf = DCOPF(two_buses())
     if called:
@@ -92,7 +95,10 @@ def test_a_stored_state_dict_still_loads():
         "generation_min": tensor([0, 0]),
         "generation_max": tensor([200, 200]),
         "flow_limit": tensor([50]),
-        "fingerprint": torch.tensor(list(bytes.fromhex("7037d424b6c1293df5c8e125c93bb25a489a25665efc225b53e23041704bf14a")), dtype=torch.uint8),
+        "fingerprint": torch.tensor(
+            list(bytes.fromhex("7037d424b6c1293df5c8e125c93bb25a489a25665efc225b53e23041704bf14a")),
+            dtype=torch.uint8,
+        ),
     }
     opf = DCOPF(two_buses(linear_cost=1))
     opf.load_state_dict(stored)
@@ -131,7 +137,9 @@ def test_spawned_workers_under_distributed_data_parallel(tmp_path, monkeypatch):
     fresh, called = DCOPF(two_buses()), DCOPF(two_buses())
     called(DEMAND)
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
-        gradients = list(pool.map(train_in_parallel, (0, 1), (fresh, called), [tmp_path / "store"] * 2, timeout=300))
+        gradients = list(
+            pool.map(train_in_parallel, (0, 1), (fresh, called), [tmp_path / "store"] * 2, timeout=300)
+        )
     assert gradients == [[17, 42], [17, 42]]
 
 
@@ -153,7 +161,12 @@ def test_memory_and_threads_stay_flat_over_2000_steps():
             model(scenario).backward()
             optimiser.step()
         gc.collect()
-        return psutil.Process().memory_info().rss, len(gc.get_objects()), threading.active_count(), psutil.Process().num_threads()
+        return (
+            psutil.Process().memory_info().rss,
+            len(gc.get_objects()),
+            threading.active_count(),
+            psutil.Process().num_threads(),
+        )
 
     before, after = train(demand[:100]), train(demand[100:])
     assert after[0] - before[0] < 5e6

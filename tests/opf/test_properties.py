@@ -10,7 +10,10 @@ from tests.networks import random_arrays, tensor
 from tests.referee import Referee
 from torchlmb import DCOPF, Network
 
-pytestmark = [pytest.mark.parametrize("seed", range(30)), pytest.mark.filterwarnings("error::torchlmb.Notice")]
+pytestmark = [
+    pytest.mark.parametrize("seed", range(30)),
+    pytest.mark.filterwarnings("error::torchlmb.Notice"),
+]
 OPTIONS = ({}, {"shedding_price": 100.0}, {"flow_penalty": 0.01})
 
 
@@ -32,7 +35,10 @@ def module(seed, arrays):
 def test_feasibility_and_cost_agree_with_an_outside_solver(seed, arrays, demand):
     opf = module(seed, arrays)
     rng, units = np.random.default_rng(seed), len(opf.linear_cost)
-    costs = {"linear_cost": rng.choice([0, 10, 20], (12, units)), "quadratic_cost": rng.choice([0, 0.1], (12, units))}
+    costs = {
+        "linear_cost": rng.choice([0, 10, 20], (12, units)),
+        "quadratic_cost": rng.choice([0, 0.1], (12, units)),
+    }
     referee = Referee(opf.network, **OPTIONS[seed % 3])
     for overrides in ({}, costs):
         solution = opf(demand, **overrides)
@@ -48,7 +54,10 @@ def test_the_certificate_holds_when_recomputed(seed, arrays, demand):
     solution = opf(demand)
     lmp, generation, flow, _, shed = (field[solution.solved].numpy() for field in solution[:5])
     buses = np.eye(demand.shape[1])
-    at, incidence = buses[arrays["generator_bus"] - 1], buses[arrays["from_bus"] - 1] - buses[arrays["to_bus"] - 1]
+    at, incidence = (
+        buses[arrays["generator_bus"] - 1],
+        buses[arrays["from_bus"] - 1] - buses[arrays["to_bus"] - 1],
+    )
     np.testing.assert_allclose(generation @ at + shed - flow @ incidence, demand[solution.solved], atol=1e-8)
     drop = (flow * arrays["reactance"] / 100 + arrays["shift"]).T
     np.testing.assert_allclose(incidence @ np.linalg.lstsq(incidence, drop)[0], drop, atol=1e-10)
@@ -76,7 +85,10 @@ def test_unique_prices_do_not_depend_on_row_order_or_reference(seed, arrays, dem
     rng = np.random.default_rng(seed)
     buses, units, lines = (rng.permutation(len(arrays[name])) for name in ("demand", "linear_cost", "to_bus"))
     by_line = ("from_bus", "to_bus", "reactance", "shift", "flow_limit")
-    shuffled = {name: v[buses if name == "demand" else lines if name in by_line else units] for name, v in arrays.items()}
+    shuffled = {
+        name: v[buses if name == "demand" else lines if name in by_line else units]
+        for name, v in arrays.items()
+    }
     first = module(seed, arrays)(demand)
     second = module(seed, shuffled | {"bus_ids": buses + 1, "reference_bus": buses[-1] + 1})(demand[:, buses])
     assert torch.equal(first.solved, second.solved)

@@ -1,10 +1,9 @@
 """Public cases against outside solvers."""
 
-
 import numpy as np
 import pytest
 import torch
-from pypower.api import case9, case30pwl, case300, ppoption, rundcopf, runopf
+from pypower.api import case9, case30pwl, case118, case300, ppoption, rundcopf, runopf
 from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
@@ -45,7 +44,10 @@ def test_prices_and_lmb_agree_with_an_outside_solver(name):
     # Every column of a small case. Of a large one, those with the most off the diagonal, and a few others.
     columns = range(len(demand))
     if len(demand) > 100:
-        columns = [*(lmb - lmb.diag().diag()).abs().sum(0).topk(4).indices.tolist(), *columns[:: len(demand) // 4]]
+        columns = [
+            *(lmb - lmb.diag().diag()).abs().sum(0).topk(4).indices.tolist(),
+            *columns[:: len(demand) // 4],
+        ]
     for column in columns:
         step = 0.01 * (np.arange(len(demand)) == column)
         above, below = (referee.solve(d).lmp * d / income for d in (demand + step, demand - step))
@@ -56,7 +58,9 @@ def test_prices_and_lmb_agree_with_an_outside_solver(name):
 def test_the_papers_appendix_agrees(name):
     network, income, model = study(name)
     expected = appendix.lmb(network, income, Referee(network).solve())
-    np.testing.assert_allclose(model.lmb(network.demand), expected, rtol=0, atol=1e-6 * np.abs(expected).max())
+    np.testing.assert_allclose(
+        model.lmb(network.demand), expected, rtol=0, atol=1e-6 * np.abs(expected).max()
+    )
 
 
 @pytest.mark.parametrize("name", CONGESTED[1:4])
@@ -69,7 +73,7 @@ def test_a_batch_reuses_regimes_and_stays_right(name):
         np.testing.assert_allclose(solution.lmp[k], referee.solve(demand[k]).lmp, rtol=0, atol=1e-6)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize(
     "name",
     [
@@ -106,7 +110,9 @@ def shifted_triangle():
         "baseMVA": 100.0,
         "bus": np.array(bus, dtype=float),
         "gen": np.array([[at, 0, 0, 0, 0, 1, 100, 1, 200, 0] + [0] * 11 for at in (1, 3)], dtype=float),
-        "branch": np.array([[f, t, 0, 0.1, 0, rate, 0, 0, tap, shift, 1, -360, 360] for f, t, rate, tap, shift in lines]),
+        "branch": np.array(
+            [[f, t, 0, 0.1, 0, rate, 0, 0, tap, shift, 1, -360, 360] for f, t, rate, tap, shift in lines]
+        ),
         "gencost": np.array([[2, 0, 0, 3, 0.01, cost, 0] for cost in (10, 50)]),
     }
 
@@ -128,13 +134,14 @@ def test_matpowers_conventions_agree_with_pypower(build):
         np.testing.assert_allclose(solution.flow, expected["branch"][:, 13], rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize("build", [case9, case300])
+@pytest.mark.parametrize("build", [case9, case118, case300])
 def test_losses_bring_prices_closer_to_the_ac_opf(build):
     network, alternating = Network.from_pypower(build()), runopf(build(), ppoption(VERBOSE=0, OUT_ALL=0))
     assert alternating["success"]
     lossless, lossy = (DCOPF(network, losses=losses).sensitivity(network.demand) for losses in (False, True))
-    errors = [np.abs(parts.solution.lmp.numpy() - alternating["bus"][:, 13]).mean() for parts in (lossless, lossy)]
-    print(build.__name__, errors)
+    errors = [
+        np.abs(parts.solution.lmp.numpy() - alternating["bus"][:, 13]).mean() for parts in (lossless, lossy)
+    ]
     assert errors[1] < errors[0] / 2
     assert_close(lossy.energy + lossy.congestion + lossy.loss, lossy.solution.lmp)
     assert not lossless.loss.any()

@@ -7,9 +7,8 @@ from torch.autograd.functional import hessian, jacobian
 from torch.func import jacfwd, jacrev, vmap
 from torch.testing import assert_close
 
-from tests.cases import case_path
 from tests.networks import scenarios, tensor, triangle, two_buses
-from torchlmb import DCOPF, InfeasibleError, read_network
+from torchlmb import DCOPF, InfeasibleError
 from torchlmb.network import elimination, ptdf
 
 INPUTS = ("linear_cost", "quadratic_cost", "generation_min", "generation_max", "flow_limit")
@@ -53,6 +52,12 @@ def test_every_output_passes_gradcheck_for_every_input(options):
     assert gradgradcheck(outputs, inputs, check_fwd_over_rev=True, fast_mode=True, nondet_tol=1e-9)
 
 
+def test_every_output_passes_gradcheck_when_only_demand_varies(opf):
+    demand = tensor([[20, 100], [20, 10], [230, 20]]).requires_grad_()
+    assert gradcheck(lambda d: opf(d)[:5], demand, check_forward_ad=True, check_batched_grad=True)
+    assert gradgradcheck(lambda d: opf(d)[:5], demand, check_fwd_over_rev=True, check_batched_grad=True)
+
+
 def test_the_derivative_by_a_quadratic_cost_of_zero():
     opf = DCOPF(two_buses(quadratic_cost=0))
     by_cost = jacobian(lambda q: opf(DEMAND, quadratic_cost=q).lmp, tensor([0, 0]))
@@ -91,6 +96,8 @@ def test_jacobians(opf, transform):
 def test_second_derivatives(opf, transform):
     assert_close(transform(lambda d: opf(d).cost)(DEMAND), SLOPE)
     assert_close(transform(lambda d: opf(d).flow.square().sum())(tensor([20, 10])), tensor([0, 2]).diag())
+    # A curved input passes its own second derivative through the linear maps.
+    assert_close(transform(lambda x: opf(x.square()).flow[0])(tensor([4, 3])), tensor([0, 2]).diag())
     # Uncongested, the price is (120 + 5/a + 15/b) / (1/2a + 1/2b) in the quadratic costs a and b.
     costs = tensor([0.2, 0.1])
     expected = hessian(lambda q: (120 + (tensor([5, 15]) / q).sum()) / (0.5 / q).sum(), costs)
@@ -110,6 +117,12 @@ def test_vmap_around_a_batch_along_any_dimension(opf):
     assert_close(mapped, opf(demand, quadratic_cost=costs).lmp)
     with pytest.raises(InfeasibleError, match="scenario 1"):
         vmap(opf)(tensor([[20, 100], [20, 300]]))
+
+
+def test_a_call_that_vmap_does_not_map(opf):
+    demand = DEMAND.clone().requires_grad_()
+    vmap(lambda weight: weight * opf(demand).lmp)(tensor([1, 2])).sum().backward()
+    assert_close(demand.grad, tensor([0.3, 0.6]))
 
 
 def test_interleaved_passes_do_not_disturb_each_other(opf):
@@ -136,7 +149,7 @@ def test_inside_a_compiled_model(opf):
 
 
 def test_the_solvers_own_backward_pass_agrees_on_a_small_case():
-    network = read_network(case_path("pglib_opf_case3_lmbd"))
+    network = two_buses()
 
     def derivatives(opf):
         def outputs(demand, *others):

@@ -6,6 +6,7 @@ A solve is then two sparse products a round.
 """
 
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,7 +46,7 @@ class Elimination:
             lower += sp.csr_array((factor.data, entries), shape=(size, size))
         upper = lower.T.tocsr()
         edges = np.cumsum([0, *(len(eliminated) for eliminated, *_ in rounds), len(remaining)]).tolist()
-        blocks = [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+        blocks = [slice(start, stop) for start, stop in pairwise(edges)]
 
         self._order = torch.as_tensor(order, device=device)
         self._place = torch.as_tensor(place, device=device)
@@ -73,8 +74,12 @@ def sparse_tensor(matrix: sp.sparray, device: torch.device) -> Tensor:
     csr = sp.csr_array(matrix).sorted_indices()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse ")  # torch calls the layout a beta
-        parts = (torch.as_tensor(part, device=device) for part in (csr.indptr, csr.indices, csr.data))
-        return torch.sparse_csr_tensor(*parts, size=csr.shape, device=device, check_invariants=False)  # type: ignore[call-arg, misc]
+        rows, columns, values = (
+            torch.as_tensor(a, device=device) for a in (csr.indptr, csr.indices, csr.data)
+        )
+        return torch.sparse_csr_tensor(
+            rows, columns, values, csr.shape, device=device, check_invariants=False
+        )
 
 
 def _independent_pivots(matrix: sp.csr_array) -> Flags:

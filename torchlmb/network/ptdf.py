@@ -52,28 +52,39 @@ class Ptdf:
         source = torch.as_tensor(np.r_[drop.T @ push, topology.shift[ties]], device=device)
         state = self._system.solve(source[:, None])
         self.circulation = (self._to_flow @ state)[:, 0] - torch.as_tensor(push, device=device)
-        small = 0 < branches * buses <= DENSE_ENTRIES
-        self._dense = self.rows(torch.arange(branches, device=device)) if small else None
+        self._shifted, self._dense = bool(topology.shift.any()), None
+        if 0 < branches * buses <= DENSE_ENTRIES:
+            self._dense = self.rows(torch.arange(branches, device=device))
 
     def flows(self, injection: Tensor) -> Tensor:
-        """(B, N) MW injected to (B, M) MW of flow, differentiably."""
-        if self._dense is not None:
-            return torch.addmm(self.circulation, injection, self._dense.T)
-        return _Linear.apply(injection, self._apply, self.transposed) + self.circulation
+        """(B, N) MW injected to (B, M) MW of flow."""
+        flow = self.apply(injection)
+        return flow + self.circulation if self._shifted else flow
 
-    def rows(self, branches: Tensor) -> Tensor:
-        """The PTDF rows of a few branches, (len(branches), N)."""
-        picks = self.circulation.new_zeros(len(branches), len(self.circulation))
-        return self.transposed(picks.scatter_(1, branches[:, None], 1.0)).contiguous()
+    def apply(self, injection: Tensor) -> Tensor:
+        """injection·PTDFᵀ: (B, N) to (B, M)."""
+        if self._dense is not None:
+            return injection @ self._dense.T
+        return _Linear.apply(injection, self._forward, self._backward)
 
     def transposed(self, weights: Tensor) -> Tensor:
         """weights·PTDF: (B, M) to (B, N)."""
-        rows = self._from_source @ self._system.solve(self._from_flow @ weights.T.contiguous())
-        return (rows - self.islands.T @ (self.slack @ rows)).T
+        if self._dense is not None:
+            return weights @ self._dense
+        return _Linear.apply(weights, self._backward, self._forward)
 
-    def _apply(self, injection: Tensor) -> Tensor:
-        balanced = torch.addmm(injection.T, self.slack.T, self.islands @ injection.T, alpha=-1)
-        return (self._to_flow @ self._system.solve(self._to_source @ balanced.contiguous())).T
+    def rows(self, branches: Tensor) -> Tensor:
+        """The PTDF rows of a few branches, (len(branches), N)."""
+        picks = self.circulation.new_zeros(len(self.circulation), len(branches))
+        return self.transposed(picks.scatter_(0, branches[None], 1.0).T)
+
+    def _forward(self, injection: Tensor) -> Tensor:
+        balanced = torch.addmm(injection.T.contiguous(), self.slack.T, self.islands @ injection.T, alpha=-1)
+        return (self._to_flow @ self._system.solve(self._to_source @ balanced)).T
+
+    def _backward(self, weights: Tensor) -> Tensor:
+        rows = self._from_source @ self._system.solve(self._from_flow @ weights.T.contiguous())
+        return torch.addmm(rows, self.islands.T, self.slack @ rows, alpha=-1).T
 
 
 class _Linear(torch.autograd.Function):
@@ -81,7 +92,7 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def forward(rows: Tensor, apply: Map, transposed: Map) -> Tensor:
-        return apply(rows).contiguous()
+        return apply(rows).detach()  # not a view, which callers could not change in place
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Map, Map], output: Tensor) -> None:

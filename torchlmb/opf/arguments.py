@@ -57,10 +57,16 @@ def gather(
     return inputs._replace(demand=inputs.demand.expand(batch.numel(), -1)), batch
 
 
-def check_values(topology: Topology, inputs: Inputs, batch: torch.Size) -> None:
+def check_demand(topology: Topology, demand: Tensor, batch: torch.Size) -> None:
+    """Refuse demand that is not a number."""
+    if not demand.sum().isfinite():
+        ids = topology.network.bus_ids
+        require(demand.isfinite(), demand, "demand", "must be finite", lambda bus: f"bus {ids[bus]}", batch)
+
+
+def check_costs_and_limits(topology: Topology, inputs: Inputs, batch: torch.Size) -> None:
     """Refuse numbers that mean nothing. Those of rows that are out of service are never read."""
-    network = topology.network
-    ids, generators = network.bus_ids, network.generators
+    ids, generators = topology.network.bus_ids, topology.network.generators
     demand, linear, quadratic, low, high, limit = inputs
     idle = torch.tensor(~generators.in_service, device=demand.device)
     open_branch = torch.tensor(~topology.in_service, device=demand.device)
@@ -68,8 +74,6 @@ def check_values(topology: Topology, inputs: Inputs, batch: torch.Size) -> None:
     def unit(position: int) -> str:
         return f"generator {position} (bus {ids[generators.bus[position]]})"
 
-    if not demand.sum().isfinite():
-        require(demand.isfinite(), demand, "demand", "must be finite", lambda bus: f"bus {ids[bus]}", batch)
     for ok, value, name, rule in (
         (linear.isfinite(), linear, "linear_cost", "must be finite"),
         (

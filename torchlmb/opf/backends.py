@@ -8,20 +8,22 @@ import scipy.sparse as sp
 from cvxpylayers.interfaces.base import SolverInterface
 
 # In order of preference: for an answer to polish, and for the solver's own backward pass.
-FORWARD = ("clarabel", "moreau", "scs")
+FORWARD = ("clarabel", "moreau", "diffcp")
 DIFFERENTIATING = ("diffcp", "moreau")
-
-ACCURACY = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
 
 
 def layer_arguments(backend: str) -> dict[str, Any]:
     """The keywords of `CvxpyLayer` that select a backend."""
-    return {
+    accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
+    arguments: dict[str, dict[str, Any]] = {
         "clarabel": {"solver": _ForwardClarabel()},
-        "moreau": {"solver": "MOREAU", "solver_args": {"solver": "ipm", "ipm_settings": dict(ACCURACY)}},
-        "scs": {"solver": "DIFFCP", "solver_args": {"solve_method": "SCS", "eps": 1e-7, "max_iters": 20_000}},
-        "diffcp": {"solver": "DIFFCP", "solver_args": {"solve_method": "Clarabel", **ACCURACY}},
-    }[backend]
+        "moreau": {"solver": "MOREAU", "solver_args": {"solver": "ipm", "ipm_settings": accuracy}},
+        "diffcp": {
+            "solver": "DIFFCP",
+            "solver_args": {"solve_method": "SCS", "eps": 1e-9, "max_iters": 20_000},
+        },
+    }
+    return arguments[backend]
 
 
 class _ForwardClarabel(SolverInterface):
@@ -46,14 +48,23 @@ class _ForwardClarabel(SolverInterface):
             for values, (indices, pointers, shape) in zip((P, A), self._patterns, strict=True)
         )
         affine.eliminate_zeros()
+        cones = [clarabel.ZeroConeT(dims.zero), clarabel.NonnegativeConeT(dims.nonneg)]
+        data = (
+            sp.triu(quadratic, format="csc"),
+            q[:-1],
+            -affine[:, :-1],
+            affine[:, [-1]].toarray()[:, 0],
+            cones,
+        )
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.direct_solve_method = "qdldl"
-        cones = [clarabel.ZeroConeT(dims.zero), clarabel.NonnegativeConeT(dims.nonneg)]
-        offset = affine[:, [-1]].toarray()[:, 0]
-        solution = clarabel.DefaultSolver(
-            sp.triu(quadratic, format="csc"), q[:-1], -affine[:, :-1], offset, cones, settings
-        ).solve()
+        # Refining each step doubles the time, and is seldom needed for an answer that will be polished.
+        for refine in (False, True):
+            settings.iterative_refinement_enable = refine
+            solution = clarabel.DefaultSolver(*data, settings).solve()
+            if str(solution.status) in ("Solved", "PrimalInfeasible"):
+                break
         if "Infeasible" in str(solution.status):
             raise RuntimeError(f"Clarabel stopped with status {solution.status}")
         return np.array(solution.x), np.array(solution.z), None

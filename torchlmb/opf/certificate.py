@@ -8,6 +8,8 @@ from torchlmb.opf.program import FREE, POWER_TOLERANCE, Point, Program
 # Shares of the load and of the typical price. Both lie above what pivoting aims for.
 POWER_SLACK = 1e-10
 PRICE_SLACK = 1e-8
+# The step along the market's probe, as a share of the load, that shows which margins move with demand.
+PROBE = 1e-4
 
 
 def certified(program: Program, point: Point) -> Tensor:

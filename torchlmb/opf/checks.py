@@ -32,11 +32,13 @@ def check_width(name: str, value: Tensor, width: int, element: str) -> None:
 
 def batch_shape(arguments: Mapping[str, Tensor]) -> torch.Size:
     """The shape to which the arguments' leading dimensions broadcast."""
+    if len(shapes := {value.shape[:-1] for value in arguments.values()} - {torch.Size()}) < 2:
+        return shapes.pop() if shapes else torch.Size()
     try:
         return torch.broadcast_shapes(*(value.shape[:-1] for value in arguments.values()))
     except RuntimeError:
-        shapes = ", ".join(f"{name} {tuple(v.shape)}" for name, v in arguments.items() if v.dim() > 1)
-        raise InputError(f"the batch shapes do not broadcast: {shapes}") from None
+        named = ", ".join(f"{name} {tuple(v.shape)}" for name, v in arguments.items() if v.dim() > 1)
+        raise InputError(f"the batch shapes do not broadcast: {named}") from None
 
 
 def flatten_batch(value: Tensor, batch: torch.Size) -> Tensor:

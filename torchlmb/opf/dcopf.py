@@ -2,40 +2,33 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchlmb.errors import InputError, Notice
 from torchlmb.network.grid import Network
 from torchlmb.network.topology import Topology
-from torchlmb.opf import arguments, backends, failure
+from torchlmb.opf import arguments, failure, routes
+from torchlmb.opf.atlas import Atlas
 from torchlmb.opf.checks import as_tensor
-from torchlmb.opf.market import Market, Options, Watchlist
+from torchlmb.opf.market import Market, Options
 from torchlmb.opf.offers import Inputs
-from torchlmb.opf.opaque import opaque, uncompiled
+from torchlmb.opf.opaque import differentiable, opaque, uncompiled
 from torchlmb.opf.pivot import OPTIMAL
 from torchlmb.opf.precise import Precise
-from torchlmb.opf.program import FREE, IDLE, Point, positions
-from torchlmb.opf.regime import Layout, Regime
-from torchlmb.opf.search import Search
+from torchlmb.opf.program import Point
+from torchlmb.opf.results import Results
+from torchlmb.opf.search import Finding, Search
 from torchlmb.opf.solution import Sensitivity, Solution
 
 # A flow penalty puts every line in the dense KKT system.
 MOST_PENALISED_BRANCHES = 5000
-
-
-class _Found(NamedTuple):
-    """The search's results that have no batch dimension."""
-
-    search: Search
-    watch: Watchlist
-    layout: Layout
-    binding: Tensor
+LOSS_ROUNDS = 6
 
 
 class DCOPF(Precise):
@@ -48,10 +41,12 @@ class DCOPF(Precise):
         flow_penalty: τ, in $/MW²h: adds ½·τ·Σ flow² to the cost.
         derivative: `"exact"` differentiates the regime's KKT system; `"solver"` leaves it to cvxpylayers.
         dc_lines: whether to dispatch the case's DC lines.
-        losses: `True` for marginal losses at the flows of the case's own lossless optimum, or the
+        losses: `True` for marginal losses at the flows of the case's own demand, or the
             flows (M,) in MW at which to take them.
     """
 
+    flow_limit: Tensor
+    fingerprint: Tensor
     base_flow: Tensor | None
 
     def __init__(
@@ -81,8 +76,10 @@ class DCOPF(Precise):
             self.register_buffer(name, getattr(network, name))
         self.register_buffer("fingerprint", _fingerprint(network))
         self.register_buffer("base_flow", None)
-        if losses is not False:
-            self.base_flow = self._lossless_flow() if losses is True else arguments.base_flow(losses, network)
+        if losses is True:
+            self._find_base_flow()
+        elif losses is not False:
+            self.base_flow = arguments.base_flow(losses, network)
 
     def forward(
         self,
@@ -100,11 +97,11 @@ class DCOPF(Precise):
         branch, broadcast against the batch. Results have the dtype and device of `demand`.
         """
         overrides = (linear_cost, quadratic_cost, generation_min, generation_max, flow_limit)
-        return uncompiled(self._solve)(demand, dict(zip(Inputs._fields[1:], overrides, strict=True)))[0]
+        return uncompiled(self._solve)(demand, dict(zip(Inputs._fields[1:], overrides, strict=True))).solution
 
     def sensitivity(self, demand: Tensor, **overrides: Tensor | float | None) -> Sensitivity:
         """The solution, with its prices split by cause and their derivative in factored form."""
-        return uncompiled(self._solve)(demand, overrides)[1]()
+        return uncompiled(self._solve)(demand, overrides).sensitivity()
 
     @property
     def layer_solves(self) -> int:
@@ -122,95 +119,66 @@ class DCOPF(Precise):
             for device, memory in memories.items():
                 self._searches[device].memory = memory
 
-    def _solve(self, demand: Any, overrides: dict[str, Any]) -> tuple[Solution, Callable[[], Sensitivity]]:
+    def _solve(self, demand: Any, overrides: dict[str, Any]) -> Results:
         demand = as_tensor("demand", demand, None if isinstance(demand, Tensor) else self.flow_limit.device)
         defaults = {name: getattr(self, name) for name in Inputs._fields[1:]}
         inputs, batch = arguments.gather(self.network, demand, defaults, overrides)
-        shelf: list[_Found] = []
+        given = [value for value in (*defaults.values(), *overrides.values()) if isinstance(value, Tensor)]
+        only_demand = all(len(field) == 1 for field in inputs[1:]) and not any(map(differentiable, given))
+        # Shedding is bounded by the demand itself, which no chart allows for.
+        charted = only_demand and self._options.shedding_price is None and len(inputs.demand) > 0
+        shelf: list[tuple[Search, Finding]] = []
 
         def find(*tensors: Tensor) -> tuple[Tensor, ...]:
-            found, *results = self._find(Inputs(*tensors), batch)
-            shelf.append(found)
-            return tuple(results)
+            # Only what has a batch dimension can leave `opaque` as a result.
+            shelf.append(self._find(Inputs(*tensors), batch, charted))
+            return shelf[0][1].tensors
 
-        *start, which, solved, smooth = opaque(find, *inputs)
-        search, watch, layout, binding = shelf.pop()
-        market = search.market
-
-        # From here on the regime is fixed, and autograd sees one Newton step on its KKT system.
-        program = market.program(inputs, watch)
-        regime = Regime(program, layout._replace(which=which))
-        point = regime.step(program, Point(*start))
-        amounts, prices = point.values[:, : program.offers], point.duals @ watch.rows
-        flow = market.flows(amounts, inputs.demand)
+        tensors = opaque(find, *inputs)
+        search, finding = shelf.pop()
+        *found, verdict, smooth = tensors
+        if isinstance(finding.source, Atlas):
+            dispatch = routes.by_chart(search.market, finding.source, inputs.demand, *found)
+        else:
+            layout = finding.source._replace(which=found.pop())
+            dispatch = routes.by_newton(search.market, finding.watch, layout, inputs, Point(*found))
+        solved = verdict == OPTIMAL
         if self.derivative == "solver":
-            amounts, flow, prices = _through_layer(search, inputs, solved, (amounts, flow, prices))
-        generation, on_links, shed = market.offers.by_element(amounts)
-        cost = market.offers.cost(amounts, *(term[:, : program.offers] for term in program[2:4]))
-        if self._options.flow_penalty:
-            cost = cost + self._options.flow_penalty / 2 * flow.square().sum(-1)
-        if self._options.dc_lines:
-            flow = torch.cat([flow, on_links], 1)
+            dispatch = routes.by_solver(search, inputs, solved, smooth, dispatch)
+        return Results(search.market, finding, dispatch, solved, smooth, batch, demand.dtype)
 
-        def shaped(values: Tensor) -> Tensor:
-            if values.is_floating_point():
-                if self.on_failure == "mask":
-                    values = torch.where(solved.reshape(-1, *[1] * (values.dim() - 1)), values, torch.nan)
-                values = values.to(demand.dtype)
-            return values.reshape((*batch, *values.shape[1:]))
-
-        lmp = market.capped(prices, point, inputs.demand)
-        solution = Solution(*map(shaped, (lmp, generation, flow, cost, shed, solved, smooth)))
-
-        def sensitivity() -> Sensitivity:
-            branches = nn.functional.pad(watch.corridors, (len(market.fixed_loss), 0), value=-1)
-            unserved = market.unserved(point, inputs.demand)
-            return Sensitivity(
-                solution,
-                watch.rows[binding].to(demand.dtype),
-                branches[binding],
-                shaped(point.duals[:, binding]),
-                shaped(regime.response(binding)),
-                None if unserved is None else shaped(unserved),
-                market.loss_factor.to(demand.dtype, copy=True),
-            )
-
-        return solution, sensitivity
-
-    def _find(self, inputs: Inputs, batch: torch.Size) -> tuple[Any, ...]:
+    def _find(self, inputs: Inputs, batch: torch.Size, charted: bool) -> tuple[Search, Finding]:
         """Everything that branches on values. It runs inside `opaque`."""
-        count = torch.broadcast_shapes(*(field.shape[:1] for field in inputs))
-        inputs = inputs._replace(demand=inputs.demand.expand(*count, -1))
-        arguments.check_values(self._topology, inputs, batch)
+        if len(inputs.demand) == 1:
+            # Under vmap, demand may be the one input that is not mapped.
+            inputs = inputs._replace(demand=inputs.demand.expand(max(map(len, inputs)), -1))
         device = inputs.demand.device
         if device not in self._searches:
             self._searches[device] = Search(Market(self._topology, self._options, self.base_flow, device))
         search = self._searches[device]
         with search.lock:
-            watch, point, verdict, smooth = search.solve(inputs)
-            failure.report(search, inputs, verdict, batch, mask=self.on_failure == "mask")
+            known = search.knows(inputs)
+            arguments.check_demand(self._topology, inputs.demand, batch)
+            if not known:
+                arguments.check_costs_and_limits(self._topology, inputs, batch)
+            finding = search.charted(inputs, known) if charted else search.regimes(inputs)
+            if finding.failed:
+                failure.report(search, inputs, finding.tensors[-2], batch, mask=self.on_failure == "mask")
+        return search, finding
 
-        program, solved = search.market.program(inputs, watch), verdict == OPTIMAL
-        failed = positions(~solved)
-        point.status[failed, : program.offers], point.status[failed, program.offers :] = IDLE, FREE
-        point.values[failed], point.duals[failed] = 0.0, 0.0
-        layout = Layout.of(program, point.status)
-        binding = ~layout.loose.all(0)
-        binding[: len(search.market.fixed_loss)] = True
-        return _Found(search, watch, layout, positions(binding)), *point, layout.which, solved, smooth
-
-    def _lossless_flow(self) -> Tensor:
-        lossless = self._searches
-        with torch.no_grad():
+    def _find_base_flow(self) -> None:
+        """Losses move the dispatch, which moves the losses. A running mean keeps that from oscillating."""
+        for count in range(1, LOSS_ROUNDS + 1):
             solution = self(self.network.demand)
-        if not solution.solved:
-            raise InputError("losses=True needs the case's own demand to be feasible; pass flows instead")
-        lossless.clear()
-        return solution.flow[: len(self.flow_limit)]
+            if not solution.solved:
+                raise InputError("losses=True needs the case's own demand to be feasible; pass flows instead")
+            flow = solution.flow[: len(self.flow_limit)]
+            self.base_flow = flow if self.base_flow is None else self.base_flow.lerp(flow, 2 / (count + 1))
+            self._searches = {}
 
     def extra_repr(self) -> str:
-        network = self.network
-        return f"{len(network.bus_ids)} buses, {len(network.generators.bus)} generators, {len(self.flow_limit)} branches"
+        buses, units = len(self.network.bus_ids), len(self.network.generators.bus)
+        return f"{buses} buses, {units} generators, {len(self.flow_limit)} branches"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_searches": {}}
@@ -230,23 +198,3 @@ def _fingerprint(network: Network) -> Tensor:
     columns = (network.bus_ids, network.generators.bus, branches.from_bus, branches.to_bus)
     digest = hashlib.sha256(b"|".join(np.asarray(column, dtype="<i8").tobytes() for column in columns))
     return torch.tensor(list(digest.digest()), dtype=torch.uint8, device="cpu")
-
-
-def _through_layer(
-    search: Search, inputs: Inputs, solved: Tensor, exact: tuple[Tensor, ...]
-) -> tuple[Tensor, ...]:
-    """The exact values, carrying the gradients of the layer's own backward pass."""
-    scenarios = positions(solved)
-    if not (len(scenarios) and torch.is_grad_enabled() and any(field.requires_grad for field in inputs)):
-        return exact
-    search.layer_solves += len(scenarios)
-    failures = {}
-    for backend in backends.DIFFERENTIATING:
-        answer = search.layers.solve(backend, inputs.take(scenarios))
-        if not isinstance(answer, Exception):
-            return tuple(
-                value.detach().index_add(0, scenarios, rough - rough.detach())
-                for value, rough in zip(exact, answer[:3], strict=True)
-            )
-        failures[backend] = answer
-    raise failure.solver_error('derivative="solver" failed', failures)

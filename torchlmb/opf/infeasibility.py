@@ -75,7 +75,8 @@ def explain(market: Market, inputs: Inputs) -> str:
             (load > 0) & (topology.islands @ market.offers.supplied.astype(float) == 0)
         ):
             buses = _buses(np.sort(ids[topology.islands[[island]].indices]))
-            return f"{load[island]:.6g} MW short on the island of {buses}, which has no generator in service. {advice}"
+            cause = f"{load[island]:.6g} MW short on the island of {buses}"
+            return f"{cause}, which has no generator in service. {advice}"
     else:
         advice = "shedding_price sheds demand, but not shunts or losses."
 
@@ -87,7 +88,8 @@ def explain(market: Market, inputs: Inputs) -> str:
 
     limits = _limits(market, inputs, relaxation.binding)
     if relaxation.overload.any():
-        return f"no dispatch keeps within {limits}, by {relaxation.overload.sum():.6g} MW. shedding_price cannot mend this."
+        cause = f"no dispatch keeps within {limits}, by {relaxation.overload.sum():.6g} MW"
+        return f"{cause}. shedding_price cannot mend this."
     amounts = relaxation.short + relaxation.surplus
     where = _buses(
         ids[np.argsort(-amounts.round(6), kind="stable")[: (amounts > 1e-4 * amounts.max()).sum()]]

@@ -95,7 +95,11 @@ class Layer:
         self._layer = CvxpyLayer(
             cp.Problem(cp.Minimize(cost), [balance, *limits, *constraints]),
             parameters=[load, curvature, slope, *bounds, *([tau] if penalty else [])],
-            variables=[amounts, flow if flow.size else amounts, *(c.dual_variables[0] for c in (balance, *limits))],
+            variables=[
+                amounts,
+                flow if flow.size else amounts,
+                *(c.dual_variables[0] for c in (balance, *limits)),
+            ],
             **layer_arguments(backend),
         )
 

@@ -43,10 +43,14 @@ class Lines:
         low, high = self._window[:, corridors]
         return torch.maximum(-rating, low), torch.minimum(rating, high)
 
+    def window(self, limit: Tensor) -> tuple[Tensor, Tensor]:
+        """The lowest and highest flow of each branch by its own limits, (·, M)."""
+        limit = torch.where(self._in_service, limit, torch.inf)
+        return torch.maximum(-limit, self._angles[0]), torch.minimum(limit, self._angles[1])
+
     def overload(self, flow: Tensor, limit: Tensor) -> Tensor:
         """(B, M): MW by which each branch is beyond its limits, negative inside them."""
-        limit = torch.where(self._in_service, limit, torch.inf)
-        low, high = torch.maximum(-limit, self._angles[0]), torch.minimum(limit, self._angles[1])
+        low, high = self.window(limit)
         return (flow - high).clamp_(min=low - flow)
 
     def weight(self, corridors: Tensor) -> Tensor:

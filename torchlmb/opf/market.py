@@ -10,10 +10,10 @@ from torch.nn.functional import pad
 
 from torchlmb.network.ptdf import Ptdf
 from torchlmb.network.topology import Topology
+from torchlmb.opf.batched import scatter
 from torchlmb.opf.lines import Lines
 from torchlmb.opf.offers import Inputs, Offers, joined
-from torchlmb.opf.program import UPPER, Point, Program
-from torchlmb.opf.regime import scatter
+from torchlmb.opf.program import UPPER, Program
 
 
 @dataclass(frozen=True)
@@ -105,20 +105,20 @@ class Market:
 
     def flows(self, amounts: Tensor, demand: Tensor) -> Tensor:
         """(B, M) MW on every branch, watched or not."""
-        return self.ptdf.flows(self.offers.injection(amounts, demand))
+        return self.ptdf.flows(self.offers.placed(amounts, -self.offers.fixed_load - demand))
 
-    def unserved(self, point: Point, demand: Tensor) -> Tensor | None:
+    def probed(self, inputs: Inputs, distance: Tensor) -> Inputs:
+        """The inputs with demand moved along the probe by `distance` (B, 1)."""
+        return inputs._replace(demand=inputs.demand + distance * self.probe)
+
+    def unserved(self, status: Tensor, demand: Tensor) -> Tensor | None:
         """(B, N): where one more MW would be shed on the spot. None without a shedding price."""
         if self.options.shedding_price is None:
             return None
-        offers = point.status.shape[1] - point.duals.shape[1]
-        return (self.offers.by_element((point.status[:, :offers] == UPPER).to(demand.dtype))[2] > 0) & (
-            demand >= 0
-        )
+        return (self.offers.shedding((status == UPPER).to(demand.dtype)) > 0) & (demand >= 0)
 
-    def capped(self, prices: Tensor, point: Point, demand: Tensor) -> Tensor:
+    def capped(self, prices: Tensor, unserved: Tensor | None) -> Tensor:
         """LMPs from balance duals. At a bus that is wholly shed, more demand costs the shedding price."""
-        unserved = self.unserved(point, demand)
         return (
             prices if unserved is None else prices.masked_fill(unserved, self.options.shedding_price or 0.0)
         )

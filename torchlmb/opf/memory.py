@@ -5,9 +5,10 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchlmb.opf.atlas import Atlas
+from torchlmb.opf.batched import distinct
 from torchlmb.opf.market import Market, Watchlist
 from torchlmb.opf.program import FREE, Point, Program
-from torchlmb.opf.regime import distinct
 
 MOST_REGIMES = 1024
 MOST_ENTRIES = 1 << 20
@@ -18,7 +19,8 @@ class Memory(NamedTuple):
 
     watch: Watchlist
     regimes: Point
-    scenarios: int  # how many it has learnt from
+    scenarios: int = 0  # how many it has seen
+    atlas: Atlas | None = None
 
     @classmethod
     def empty(cls, market: Market) -> Self:
@@ -26,7 +28,7 @@ class Memory(NamedTuple):
         corridors = market.lines.corridors
         watch = market.watch(corridors if market.options.flow_penalty else corridors[:0])
         none = watch.matrix[:0]
-        return cls(watch, Point(none.to(torch.int8), none, none[:, : len(watch.rows)]), 0)
+        return cls(watch, Point(none.to(torch.int8), none, none[:, : len(watch.rows)]))
 
     def recall(self, program: Program) -> Point:
         """For each scenario, the regime whose duals give the best lower bound on its cost."""
@@ -44,9 +46,9 @@ class Memory(NamedTuple):
     def remember(self, point: Point) -> Self:
         """With these regimes too, and without the oldest once there are too many."""
         rows = len(self.watch.rows)
-        fresh = point.take(_newest(point.status)).widened(rows)
+        fresh = point.widened(rows)
         merged = Point(*map(torch.cat, zip(fresh, self.regimes.widened(rows), strict=True)))
-        return type(self)(self.watch, merged.take(_newest(merged.status)), self.scenarios + len(point.status))
+        return self._replace(regimes=merged.take(_newest(merged.status)))
 
     def pruned(self, market: Market) -> Self:
         """Without the lines that bind in no regime, once they are the greater part of the watchlist."""
@@ -64,4 +66,4 @@ class Memory(NamedTuple):
 
 def _newest(status: Tensor) -> Tensor:
     """The first position of each distinct regime, as many as there is room for."""
-    return distinct(status)[0].sort().values[: min(MOST_REGIMES, max(8, MOST_ENTRIES // status.shape[1]))]
+    return distinct(status)[0][: min(MOST_REGIMES, max(8, MOST_ENTRIES // status.shape[1]))]

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlmb.network.grid import Floats, Network
 from torchlmb.opf.program import take
@@ -27,6 +28,10 @@ class Inputs(NamedTuple):
     def take(self, scenarios: Tensor) -> Self:
         """The inputs of some scenarios."""
         return type(self)(self.demand[scenarios], *(take(field, scenarios) for field in self[1:]))
+
+    def between(self, start: int, stop: int) -> Self:
+        """The inputs of a run of scenarios."""
+        return type(self)(*(field if len(field) == 1 else field[start:stop] for field in self))
 
 
 class Terms(NamedTuple):
@@ -109,23 +114,31 @@ class Offers:
         costs = joined(torch.where(costs > 0, costs, torch.nan), costs.new_full((1, 1), torch.nan))
         return costs.nanmedian(-1, keepdim=True).values.nan_to_num(1.0)
 
-    def injection(self, amounts: Tensor, demand: Tensor) -> Tensor:
-        """(B, N) MW, net of load."""
+    def placed(self, amounts: Tensor, onto: Tensor) -> Tensor:
+        """onto + amounts·placementᵀ: (B, J) added to (B, N)."""
         supply = amounts.index_select(1, self._offer) * self._share
-        return (-self.fixed_load - demand).scatter_add(1, self._bus.expand_as(supply), supply)
+        return onto.scatter_add(1, self._bus.expand_as(supply), supply)
 
     def seen_by(self, rows: Tensor) -> Tensor:
         """rows·placement: (W, N) to (W, J)."""
-        seen = rows.new_zeros(len(rows), sum(self._sizes))
-        return seen.index_add_(1, self._offer, rows[:, self._bus] * self._share)
+        shares = rows.index_select(1, self._bus) * self._share
+        return shares.new_zeros(len(rows), sum(self._sizes)).scatter_add(
+            1, self._offer.expand_as(shares), shares
+        )
 
     def by_element(self, amounts: Tensor) -> list[Tensor]:
         """(B, J) summed by generator, by DC line and by shedding bus, in the file's order."""
-        places = (self._unit, self._link, self._shed_bus)
+        parts, places = amounts.split(self._sizes, 1), (self._unit, self._link, self._shed_bus)
         return [
-            part.new_zeros(len(part), width).scatter_add(1, place.expand_as(part), part)
-            for part, place, width in zip(amounts.split(self._sizes, 1), places, self._widths, strict=True)
+            pad(part, (0, width))
+            if not len(place)
+            else part.new_zeros(len(part), width).scatter_add(1, place.expand_as(part), part)
+            for part, place, width in zip(parts, places, self._widths, strict=True)
         ]
+
+    def shedding(self, values: Tensor) -> Tensor:
+        """The shedding offers' part of (B, J or more), by bus."""
+        return self.by_element(values[:, : sum(self._sizes)])[2]
 
     def cost(self, amounts: Tensor, curvature: Tensor, slope: Tensor) -> Tensor:
         """(B,) $/h, constant terms included."""
@@ -134,8 +147,8 @@ class Offers:
 
 def joined(*parts: Tensor) -> Tensor:
     """Columns side by side, where a batch of one stands for the whole batch."""
-    batch = torch.broadcast_shapes(*(part.shape[:1] for part in parts))
-    return torch.cat([part.expand(*batch, -1) for part in parts], 1)
+    batch = next((len(part) for part in parts if len(part) != 1), 1)
+    return torch.cat([part if len(part) == batch else part.expand(batch, -1) for part in parts], 1)
 
 
 def _segments(points: Floats | None) -> Floats:

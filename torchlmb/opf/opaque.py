@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 Search = Callable[..., tuple[Tensor, ...]]
 
@@ -26,6 +27,16 @@ def opaque(function: Search, *tensors: Tensor) -> tuple[Tensor, ...]:
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` as a graph break. Unlike a decorator, this loads the compiler only if it is in use."""
     return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
+def transformed(tensor: Tensor) -> bool:
+    """Whether `torch.func` or forward-mode differentiation is following this tensor."""
+    return torch.func.debug_unwrap(tensor) is not tensor or unpack_dual(tensor).tangent is not None
+
+
+def differentiable(tensor: Tensor) -> bool:
+    """Whether any derivative may be asked for with respect to this tensor."""
+    return (tensor.requires_grad and torch.is_grad_enabled()) or transformed(tensor)
 
 
 class _Opaque(torch.autograd.Function):

@@ -9,6 +9,7 @@ the KKT system regular. A push that nothing blocks proves that the scenario is i
 import torch
 from torch import Tensor
 
+from torchlmb.opf.batched import scatter
 from torchlmb.opf.program import (
     FREE,
     LOWER,
@@ -19,7 +20,7 @@ from torchlmb.opf.program import (
     Program,
     positions,
 )
-from torchlmb.opf.regime import Layout, Regime, scatter
+from torchlmb.opf.regime import Layout, Regime
 
 UNDECIDED, OPTIMAL, INFEASIBLE = 0, 1, 2
 

@@ -15,19 +15,17 @@ All of it is plain torch, so every mode and order of derivative comes from autog
 
 from typing import NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlmb.opf.batched import BLOCK_ENTRIES, distinct, grouped, inverse, stacked
 from torchlmb.opf.program import FREE, POWER_TOLERANCE, Point, Program
 
 # An offer whose marginal cost rises by less than this share over the whole load counts as flat:
 # dividing by its curvature would lose the digits that the certificate needs.
 FLAT = 1e-4
 REFINEMENTS = 3
-# The most entries of A that exist at once.
-BLOCK_ENTRIES = 1 << 21
 
 
 class Layout(NamedTuple):
@@ -50,7 +48,7 @@ class Layout(NamedTuple):
         code = (status == FREE) * (1 + steep.to(torch.int8))
         shared = len(curvature) == 1
         first, which = distinct(code) if shared else (torch.arange(len(code), device=code.device),) * 2
-        code = code[first]
+        code = code.index_select(0, first)
         loose = code[:, offers:] == 1
         flat = _indices(code[:, :offers] == 1, code.shape[1])
         return cls(which, _indices(~loose, loose.shape[1]), flat, code == 2, loose, shared)
@@ -62,30 +60,32 @@ class Regime:
     def __init__(self, program: Program, layout: Layout) -> None:
         which, rows, flat, curved, loose, shared = layout
         if not shared:
-            rows, flat, curved, loose = (field[which] for field in (rows, flat, curved, loose))
+            rows, flat, curved, loose = (
+                field.index_select(0, which) for field in (rows, flat, curved, loose)
+            )
+            which = torch.arange(len(which), device=which.device)
         compliance = curved / torch.where(curved, program.curvature, 1.0)
-        parts = (_inverse(program, rows, flat, compliance), rows, flat, compliance, loose)
-        if shared:
-            parts = tuple(part[which] for part in parts)  # type: ignore[assignment]
-        self._inverse, self._rows, self._flat, self._compliance, self._loose = parts
-        self._matrix = program.matrix
+        self._matrix, self._which, self._system_rows = program.matrix, which, rows
+        self._inverse = _inverse(program, rows, flat, compliance).mT
+        self._rows, self._flat, self._compliance, self._loose = (
+            field.index_select(0, which) for field in (rows, flat, compliance, loose.to(compliance.dtype))
+        )
 
     def solve(self, reduced_cost: Tensor, mismatch: Tensor) -> tuple[Tensor, Tensor]:
         """The changes in values and duals that cancel these residuals, (B, V) and (B, W)."""
         matrix, rows, flat = self._matrix, self._rows, self._flat
-        offers = matrix.shape[1] - matrix.shape[0]
-        released = -reduced_cost[:, offers:] * self._loose
+        count, size = matrix.shape
+        released = -reduced_cost[:, size - count :] * self._loose
         reduced_cost = torch.addmm(reduced_cost, released, matrix, alpha=-1)
         unmet = torch.addmm(mismatch, self._compliance * reduced_cost, matrix.T)
         right = torch.cat([_pick(unmet, rows), _pick(reduced_cost, flat)], -1)
-        on_rows, on_flat = (self._inverse @ right[..., None])[..., 0].split(
+        on_rows, on_flat = grouped(right, self._which, self._inverse).split(
             [rows.shape[1], flat.shape[1]], -1
         )
-        duals = _spread(on_rows, rows, len(matrix))
-        values = self._compliance * torch.addmm(reduced_cost, duals, matrix, beta=-1)
-        values = values + _spread(on_flat, flat, matrix.shape[1])
+        duals = _spread(torch.zeros_like(unmet), rows, on_rows)
+        values = _spread(self._compliance * torch.addmm(reduced_cost, duals, matrix, beta=-1), flat, on_flat)
         slacks = torch.addmm(mismatch, values, matrix.T, beta=-1) * self._loose
-        return values + pad(slacks, (offers, 0)), duals + released
+        return values + pad(slacks, (size - count, 0)), duals + released
 
     def step(self, program: Program, point: Point) -> Point:
         """The regime's solution: one Newton step from any point, since the system is linear."""
@@ -104,44 +104,40 @@ class Regime:
     def response(self, rows: Tensor) -> Tensor:
         """∂duals/∂rhs between the given rows, (B, len(rows), len(rows))."""
         size = self._rows.shape[1]
-        placed = (self._rows[:, :, None] == rows).to(self._inverse.dtype)
-        return placed.mT @ self._inverse[:, :size, :size] @ placed
+        placed = (self._system_rows[:, :, None] == rows).to(self._inverse.dtype)
+        return (placed.mT @ self._inverse[:, :size, :size] @ placed).index_select(0, self._which)
 
-
-def distinct(code: Tensor) -> tuple[Tensor, Tensor]:
-    """For small integers (B, n): a position of each distinct row, and each row's place among those."""
-    everyone = torch.arange(len(code), device=code.device)
-    if len(code) < 2:
-        return everyone, everyone
-    keys, which = torch.unique(
-        code.double() @ scatter(code.shape[1], code.device).mul(2**36).round(), False, True
-    )
-    first = everyone.new_zeros(len(keys)).scatter_reduce_(0, which, everyone, "amin", include_self=False)
-    # Sorting whole rows is slow, so they are hashed; a collision costs only the sharing.
-    return (first, which) if torch.equal(code[first][which], code) else (everyone, everyone)
-
-
-def scatter(count: int, device: torch.device) -> Tensor:
-    """Fixed numbers in [0, 1) with no pattern, drawn without touching the caller's random state."""
-    return torch.as_tensor(np.random.default_rng(0).random(count), device=device)
+    def gains(self) -> tuple[Tensor, Tensor]:
+        """The change in values (B, W, V) and in duals (B, W, W) for one more MW on each row's rhs."""
+        matrix, size = self._matrix, self._rows.shape[1]
+        everything = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+        placed = pad(everything, (0, 0, 0, 1))[self._rows]
+        solutions = placed.mT @ self._inverse[self._which, :size]
+        duals = solutions[..., :size] @ placed
+        flat = self._flat[:, None].expand(-1, len(matrix), -1)
+        values = _spread(self._compliance[:, None] * (duals @ matrix), flat, solutions[..., size:])
+        values[..., -len(matrix) :] += (values @ matrix.T - everything) * self._loose[:, None]
+        return values, duals
 
 
 def _inverse(program: Program, rows: Tensor, flat: Tensor, compliance: Tensor) -> Tensor:
     count, size = program.matrix.shape
     matrix = pad(program.matrix, (0, 1, 0, 1))
     step = max(1, BLOCK_ENTRIES // max(1, rows.shape[1] * size))
-    blocks = []
-    for some_rows, weights in zip(rows.split(step), pad(compliance, (0, 1)).split(step), strict=True):
-        binding = matrix[some_rows]
-        blocks.append((binding * weights[:, None]) @ binding.mT)
+    corners, sides = [], []
+    for some_rows, some_flat, weights in zip(
+        *(t.split(step) for t in (rows, flat, pad(compliance, (0, 1)))), strict=True
+    ):
+        binding = matrix.index_select(0, some_rows.flatten()).view(*some_rows.shape, size + 1)
+        corners.append((binding * weights[:, None]) @ binding.mT)
+        sides.append(binding.gather(2, some_flat[:, None].expand(-1, rows.shape[1], -1)))
     # The padding gets a one on the diagonal, which keeps it apart from the rest.
-    corner = torch.cat(blocks) + torch.diag_embed((rows == count).to(matrix.dtype))
-    side = matrix[rows[:, :, None], flat[:, None, :]]
+    corner, side = stacked(corners) + torch.diag_embed((rows == count).to(matrix.dtype)), stacked(sides)
     curvature = pad(program.curvature, (0, 1), value=1.0).expand(len(flat), -1).gather(1, flat)
     system = torch.cat(
         [torch.cat([corner, side], 2), torch.cat([side.mT, torch.diag_embed(-curvature)], 2)], 1
     )
-    return torch.linalg.inv_ex(system).inverse
+    return inverse(system)
 
 
 def _indices(mask: Tensor, padding: int) -> Tensor:
@@ -157,5 +153,6 @@ def _pick(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(1, index * inside) * inside
 
 
-def _spread(values: Tensor, index: Tensor, size: int) -> Tensor:
-    return values.new_zeros(len(values), size + 1).scatter_add(1, index, values)[:, :size]
+def _spread(onto: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    inside = index < onto.shape[-1]
+    return onto.scatter_add(-1, index * inside, values * inside)

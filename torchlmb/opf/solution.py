@@ -51,7 +51,7 @@ class Sensitivity(NamedTuple):
 
     @property
     def congestion(self) -> Tensor:
-        """(..., N), $/MWh: what the lines add, so that energy + loss + congestion = lmp."""
+        """(..., N), $/MWh: the rest of the LMP. The lines add it, capped by shedding at an unserved bus."""
         return self.solution.lmp - self._balance
 
     @property

@@ -139,7 +139,8 @@ class CombinedOPF(nn.Module):
             demand.isfinite(), demand, "demand", "must be finite", lambda at: f"bus {self.labels[at]}", batch
         )
         loads = self._loads(demand, *terms)
-        arguments.check_values(self.transmission._topology, loads.grid, batch)
+        arguments.check_demand(self.transmission._topology, loads.grid.demand, batch)
+        arguments.check_costs_and_limits(self.transmission._topology, loads.grid, batch)
         coupling.refresh(self.transmission)
 
         found = settle(

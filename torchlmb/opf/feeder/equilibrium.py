@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlmb.opf import batched
+
 TOLERANCE = 1e-9  # of the price, or of 1 $/MWh if that is more
 _ROUNDING = 1e-13
 _ITERATIONS = 120
@@ -46,7 +48,7 @@ def settle(mismatch: Mismatch, start: Tensor) -> Equilibrium:
         pending = pending[((error > _ROUNDING) & (_magnitude(price) < ceiling))[pending]]
         if not len(pending):
             break
-        step = -torch.linalg.solve_ex(jacobian[pending] + ridge, gap[pending, :, None]).result[..., 0]
+        step = -batched.solve(jacobian[pending] + ridge, gap[pending])
         full = step.abs().amax(-1)
         length = torch.minimum(full, radius[pending])
         trial = price[pending] + step * (length / full)[:, None]

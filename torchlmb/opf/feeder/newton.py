@@ -6,6 +6,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
+from torchlmb.opf import batched
 from torchlmb.opf.feeder.kkt import ActiveSet, Conditions, Scenario
 
 TOLERANCE = 1e-10
@@ -133,5 +134,5 @@ def _newton_step(
     diagonal[:, :f] += _REGULARISATION
     diagonal[:, f:] -= _REGULARISATION
     residual = held.residual(conditions.gradient(*here, scenario)[:, :f], values)
-    step = torch.linalg.solve_ex(matrix, -residual[..., None]).result
-    return step[:, :f, 0], held.spread(step[:, f:, 0], values), values + (jacobian @ step[:, :f])[..., 0]
+    step = batched.solve(matrix, -residual)
+    return step[:, :f], held.spread(step[:, f:], values), values + (jacobian @ step[:, :f, None])[..., 0]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlmb.opf import batched
 from torchlmb.opf.feeder.kkt import ActiveSet, Conditions, Scenario
 from torchlmb.opf.feeder.newton import Iterate, dual_size
 
@@ -33,7 +34,7 @@ def linearise(conditions: Conditions, found: Iterate, scenario: Scenario, width:
     f, active = len(conditions.free), binding(conditions, found)
     held, jacobian = ActiveSet.of(active, width), conditions.jacobian(found.point)
     matrix = held.matrix(conditions.hessian(found.multipliers, scenario), jacobian)
-    inverse = torch.linalg.inv_ex(matrix).inverse
+    inverse = batched.inverse(matrix)
     borderline = ~active & (conditions.rows(found.point) > -_BORDERLINE)
     smooth = ~borderline.any(-1)
 
