@@ -29,7 +29,7 @@ STEPS = (1, 0.3, 0.1, 0.03, 1e-2, 3e-3, 1e-3, 1e-4)  # MW, at most, at each bus
 
 
 class Report(NamedTuple):
-    """How one case went. Errors are relative: to the cost, to the largest price, and to its largest change."""
+    """How one case went. Errors are relative to the cost, the largest price and the largest change."""
 
     outcome: str
     faults: list[str]

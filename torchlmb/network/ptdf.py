@@ -65,34 +65,35 @@ class Ptdf:
         """injection·PTDFᵀ: (B, N) to (B, M)."""
         if self._dense is not None:
             return injection @ self._dense.T
-        return _Linear.apply(injection, self._forward, self._backward)
+        return _Linear.apply(injection.T, self._forward, self._backward).T
 
     def transposed(self, weights: Tensor) -> Tensor:
         """weights·PTDF: (B, M) to (B, N)."""
         if self._dense is not None:
             return weights @ self._dense
-        return _Linear.apply(weights, self._backward, self._forward)
+        return _Linear.apply(weights.T, self._backward, self._forward).T
 
     def rows(self, branches: Tensor) -> Tensor:
         """The PTDF rows of a few branches, (len(branches), N)."""
         picks = self.circulation.new_zeros(len(self.circulation), len(branches))
-        return self.transposed(picks.scatter_(0, branches[None], 1.0).T)
+        return self.transposed(picks.scatter_(0, branches[None], 1.0).T).contiguous()
 
     def _forward(self, injection: Tensor) -> Tensor:
-        balanced = torch.addmm(injection.T.contiguous(), self.slack.T, self.islands @ injection.T, alpha=-1)
-        return (self._to_flow @ self._system.solve(self._to_source @ balanced)).T
+        injection = injection.contiguous()
+        balanced = torch.addmm(injection, self.slack.T, self.islands @ injection, alpha=-1)
+        return self._to_flow @ self._system.solve(self._to_source @ balanced)
 
     def _backward(self, weights: Tensor) -> Tensor:
-        rows = self._from_source @ self._system.solve(self._from_flow @ weights.T.contiguous())
-        return torch.addmm(rows, self.islands.T, self.slack @ rows, alpha=-1).T
+        columns = self._from_source @ self._system.solve(self._from_flow @ weights.contiguous())
+        return torch.addmm(columns, self.islands.T, self.slack @ columns, alpha=-1)
 
 
 class _Linear(torch.autograd.Function):
-    """A linear map on the rows of a matrix, given with its transpose: all derivatives follow."""
+    """A linear map on the columns of a matrix, given with its transpose: all derivatives follow."""
 
     @staticmethod
-    def forward(rows: Tensor, apply: Map, transposed: Map) -> Tensor:
-        return apply(rows).detach()  # not a view, which callers could not change in place
+    def forward(columns: Tensor, apply: Map, transposed: Map) -> Tensor:
+        return apply(columns)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Map, Map], output: Tensor) -> None:
@@ -107,6 +108,6 @@ class _Linear(torch.autograd.Function):
         return _Linear.apply(tangent, *ctx.maps)
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[int, None, None], rows: Tensor, *maps: Map) -> tuple[Tensor, int]:
-        rows = rows.movedim(in_dims[0], 0)
-        return _Linear.apply(rows.flatten(0, 1), *maps).unflatten(0, rows.shape[:2]), 0
+    def vmap(info: Any, in_dims: tuple[int, None, None], columns: Tensor, *maps: Map) -> tuple[Tensor, int]:
+        columns = columns.movedim(in_dims[0], 1)
+        return _Linear.apply(columns.flatten(1), *maps).unflatten(1, columns.shape[1:]), 1
