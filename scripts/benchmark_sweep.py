@@ -63,10 +63,10 @@ def measure(model: torchlmb.BurdenModel, table: Path, workers: int | None) -> Me
     counts = torchlmb.sweep(model, table, out, workers=workers, progress=False)
     seconds = time.perf_counter() - start
     shutil.rmtree(out)
-    return Measurement(seconds, _peak_bytes() / 1e6, counts.solved)
+    return Measurement(seconds, peak_bytes() / 1e6, counts.solved)
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     if sys.platform == "darwin":
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # On Linux getrusage would carry the parent's peak over into a new process.

@@ -1,6 +1,6 @@
 """Compare the OPF with an outside solver on every public case.
 
-    python -m scripts.survey [--buses 10000] [NAME ...]
+    python scripts/survey.py [--buses 10000] [NAME ...]
 
 It runs every PGLib-OPF case up to that size and every MATPOWER case with costs, prints a line a case and
 a tally, and exits with 1 if any case disagrees.
@@ -17,6 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from tests.cases import MATPOWER, PGLIB, case_path
 from tests.referee import Referee, Result, Undecided

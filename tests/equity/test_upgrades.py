@@ -99,3 +99,17 @@ def test_a_small_upgrade_follows_the_gradient_and_starts_from_the_overrides():
 def test_bad_input(demand, keywords, message):
     with pytest.raises(InputError, match=message):
         rank_upgrades(t_model(on_failure="mask"), demand, **keywords)
+
+
+def test_upgrades_that_relieve_equally_are_ranked_by_their_saving():
+    # Each full unit displaces 1 MW of the marginal one, which lowers the price by the same 0.1 $/MWh.
+    costs = [3, 1, 4, 0, 2, 5]
+    network = two_buses(
+        flow_limit=1e3,
+        generator_bus=[1] * 7,
+        generation_max=[7.1, 3.3, 9.7, 5.9, 1.3, 2.7, 200],
+        linear_cost=[*costs, 10],
+        quadratic_cost=[0] * 6 + [0.05],
+    )
+    model = BurdenModel(DCOPF(network), EnergyBurden([3e7, 7e7]))
+    assert [costs[k] for (k,) in rank_upgrades(model, network.demand)["positions"]] == sorted(costs)

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from pypower.api import case9, case30pwl, case118, case300, ppoption, rundcopf, runopf
+from pypower.api import case9, case30pwl, case300, ppoption, rundcopf
 from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
+from scripts.losses import price_errors
 from scripts.survey import check
 from tests.cases import case_path
 from tests.networks import scenarios
@@ -134,14 +135,20 @@ def test_matpowers_conventions_agree_with_pypower(build):
         np.testing.assert_allclose(solution.flow, expected["branch"][:, 13], rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize("build", [case9, case118, case300])
-def test_losses_bring_prices_closer_to_the_ac_opf(build):
-    network, alternating = Network.from_pypower(build()), runopf(build(), ppoption(VERBOSE=0, OUT_ALL=0))
-    assert alternating["success"]
-    lossless, lossy = (DCOPF(network, losses=losses).sensitivity(network.demand) for losses in (False, True))
-    errors = [
-        np.abs(parts.solution.lmp.numpy() - alternating["bus"][:, 13]).mean() for parts in (lossless, lossy)
-    ]
-    assert errors[1] < errors[0] / 2
-    assert_close(lossy.energy + lossy.congestion + lossy.loss, lossy.solution.lmp)
-    assert not lossless.loss.any()
+@pytest.mark.parametrize("name", ["case14", "case118", "case300"])
+def test_losses_bring_prices_closer_to_the_ac_opf(name):
+    _, without, with_losses = price_errors(name)
+    assert with_losses < without / 2
+
+
+def test_a_lossy_congested_case_balances_and_its_prices_add_up():
+    network = read_network(case_path("pglib_opf_case118_ieee"))
+    opf, demand = DCOPF(network, losses=True), network.demand.requires_grad_()
+    parts = opf.sensitivity(demand)
+    solution, lines = parts.solution, parts.branches >= 0
+    assert min(parts.loss.abs().max(), parts.congestion.abs().max()) > 0.1
+    assert_close(parts.energy + parts.loss + parts.duals[lines] @ parts.rows[lines], solution.lmp)
+    assert_close(parts.energy + parts.loss + parts.congestion, solution.lmp)
+    assert_close(torch.autograd.grad(solution.cost, demand)[0], solution.lmp)
+    tangent = torch.tensor(network.branches.resistance) * opf.base_flow * (2 * solution.flow - opf.base_flow)
+    assert_close(solution.generation.sum() - demand.sum(), tangent.sum() / network.base_mva)

@@ -101,7 +101,10 @@ def rank_upgrades(
     table = pd.DataFrame(labels, columns=["kind", "positions", "name"]).assign(
         relief=fall[:, 0], saving=fall[:, 1]
     )
-    return table.sort_values(["relief", "saving"], ascending=False, ignore_index=True)
+    # Reliefs that differ only by rounding are tied, and the larger saving goes first.
+    order = np.argsort(-fall[:, 0], kind="stable")
+    tier = np.cumsum(np.diff(fall[order, 0], prepend=np.inf) < -ROUNDING * abs(before[0]))
+    return table.iloc[order[np.lexsort((-fall[order, 1], tier))]].reset_index(drop=True)
 
 
 def _measured(measure: Callable[[Tensor], Tensor] | None, burden: Tensor) -> float:
