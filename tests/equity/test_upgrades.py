@@ -8,7 +8,7 @@ import torch
 
 from tests.equity.models import HOURS, TARIFFS, close, demands, groups, ring, ring_model, t_model
 from tests.networks import tensor, triangle, two_buses
-from torchlmb import DCOPF, BurdenModel, InputError, mean_burden, rank_upgrades, tail_burden
+from torchlmb import DCOPF, BurdenModel, EnergyBurden, InputError, mean_burden, rank_upgrades, tail_burden
 
 DEMAND = tensor([20, 100])
 # One more MW on T's line moves the prices by (0.1, −0.2), and saves (40 − 17) − (0.05 + 0.1) $/h.
