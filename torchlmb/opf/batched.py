@@ -1,6 +1,7 @@
 """Linear algebra for a batch whose scenarios share a few matrices."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -60,6 +61,7 @@ def distinct(code: Tensor) -> tuple[Tensor, Tensor]:
     return (first, which) if torch.equal(code.index_select(0, first[which]), code) else (everyone, everyone)
 
 
+@lru_cache(maxsize=16)
 def scatter(count: int, device: torch.device) -> Tensor:
     """Fixed numbers in [0, 1) with no pattern, drawn without touching the caller's random state."""
     return torch.as_tensor(np.random.default_rng(0).random(count), device=device)
