@@ -1,5 +1,8 @@
 """Ties and redundant limits leave prices smooth; a true kink is flagged and priced from above."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 import torch
 from torch.autograd.functional import jacobian
@@ -9,6 +12,7 @@ from tests.cases import case_path
 from tests.networks import tensor, two_buses
 from tests.referee import Referee
 from torchlmb import DCOPF, read_network
+from torchlmb.network.elements import DCLines
 
 
 @pytest.mark.parametrize("earlier", [None, [20, 10], [20, 100]])
@@ -81,3 +85,36 @@ def test_a_case_with_dependent_binding_rows():
     solution = DCOPF(network)(network.demand)
     assert solution.smooth
     assert_close(solution.lmp, torch.from_numpy(Referee(network).solve().lmp), rtol=0, atol=1e-6)
+
+
+def test_a_kink_where_a_flat_unit_ties_with_a_curved_one():
+    opf = DCOPF(two_buses(linear_cost=10, quadratic_cost=[0, 0.1]))
+    assert not opf(tensor([20, 50])).smooth
+    assert_close(jacobian(lambda d: opf(d).lmp, tensor([20, 50])), tensor([0, 0.2]).diag())
+
+
+@pytest.mark.parametrize("earlier", [[20, 100, 0], [20, 100, 5]])
+def test_with_shedding_an_empty_island_pays_the_shedding_price(earlier):
+    opf = DCOPF(two_buses(demand=[20, 100, 0]), shedding_price=1e3)
+    opf(tensor(earlier))
+    assert_close(opf(tensor([20, 100, 0])).lmp, tensor([17, 40, 1e3]))
+
+
+@pytest.mark.parametrize("low", [[0, -np.inf], [-np.inf, -np.inf], [-500, -500]])
+def test_a_tie_leaves_a_two_way_unit_idle(low):
+    network = two_buses(
+        generation_min=low, generation_max=np.inf, quadratic_cost=0, linear_cost=10, flow_limit=np.inf
+    )
+    solution = DCOPF(network)(network.demand)
+    assert_close(solution.generation, tensor([120, 0]))
+    assert_close(solution.lmp, tensor([10, 10]))
+    assert solution.smooth
+
+
+@pytest.mark.parametrize("limit", [9999, np.inf])
+def test_a_dc_line_that_gains_nothing_is_idle(limit):
+    link = DCLines(*map(np.array, ([0], [1], [True], [-limit * 1.0], [limit * 1.0], [0.0], [0.0])))
+    solution = DCOPF(replace(two_buses(flow_limit=np.inf), dc_lines=link), dc_lines=True)(tensor([20, 100]))
+    assert_close(solution.flow, tensor([100, 0]))
+    assert_close(solution.lmp, tensor([22, 22]))
+    assert solution.smooth

@@ -128,7 +128,7 @@ def test_an_unbounded_program_is_never_solved():
     network = two_buses(flow_limit=np.inf, generation_min=-np.inf, generation_max=np.inf, quadratic_cost=0)
     opf = DCOPF(network)
     opf(network.demand, generation_min=0)
-    with pytest.raises(SolverError):
+    with pytest.raises(SolverError, match="unbounded"):
         opf(network.demand)
 
 
@@ -161,6 +161,7 @@ def test_a_bad_argument_is_named(arguments, message):
         ({"on_failure": "skip"}, "'raise', 'mask'"),
         ({"derivative": "fast"}, "'exact', 'solver'"),
         ({"shedding_price": 0}, "shedding_price"),
+        ({"shedding_price": "10"}, "shedding_price"),
         ({"flow_penalty": -1}, "flow_penalty"),
         ({"losses": [1, 2]}, "losses"),
     ],
@@ -175,3 +176,33 @@ def test_undefined_flows_are_refused(reactance, message):
     network = two_buses(from_bus=[1, 1], to_bus=[2, 2], reactance=reactance)
     with pytest.raises(InputError, match=message):
         DCOPF(network)(network.demand)
+
+
+@pytest.mark.parametrize("warm", [False, True])
+@pytest.mark.parametrize(
+    ("changes", "overrides", "price"),
+    [
+        ({}, {"generation_min": [0, -150], "generation_max": [200, -120]}, 22.001),
+        ({"generation_min": [0, -150], "generation_max": [200, 0], "quadratic_cost": [0.05, 0]}, {}, 25.001),
+        ({"shunt_conductance": [12000, 0], "generation_max": [2e4, 0]}, {}, 1210.001),
+    ],
+)
+def test_a_case_with_next_to_no_demand_of_its_own_is_not_called_infeasible(changes, overrides, price, warm):
+    opf = DCOPF(two_buses(demand=[0, 0.01], flow_limit=np.inf, **changes))
+    if warm:
+        opf(tensor([20, 100]))
+    assert_close(opf(tensor([0, 0.01]), **overrides).lmp, tensor([price, price]))
+
+
+def test_equal_limits_survive_rounding_to_float32():
+    network = two_buses(generation_min=[20.3, 0], generation_max=[20.3, 200])
+    solution = DCOPF(network)(network.demand.float(), generation_max=network.generation_max.float())
+    assert_close(solution.generation, torch.tensor([20.3, 99.7]))
+
+
+def test_the_solved_flags_may_be_edited_in_place():
+    demand = tensor(BATCH).requires_grad_()
+    solution = DCOPF(two_buses(), on_failure="mask")(demand)
+    solution.solved[2] = False
+    solution.lmp[solution.solved].sum().backward()
+    assert_close(demand.grad, tensor([[0.1, 0.2], [0, 0], [0, 0]]))

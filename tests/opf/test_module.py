@@ -241,3 +241,14 @@ def test_cuda_agrees_with_the_cpu(name, options):
         assert solution.lmp.device.type == device
         results.append((solution, demand.grad))
     assert_close(*results, check_device=False)
+
+
+def test_losses_follow_their_buffer():
+    def fresh(flow):
+        return DCOPF(two_buses(resistance=0.05), losses=tensor([flow]))
+
+    opf = fresh(50)
+    assert_close(torch.func.functional_call(opf, {"base_flow": tensor([10])}, (DEMAND,)), fresh(10)(DEMAND))
+    assert_close(opf(DEMAND), fresh(50)(DEMAND))
+    opf.base_flow.fill_(20)
+    assert_close(opf(DEMAND), fresh(20)(DEMAND))

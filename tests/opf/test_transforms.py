@@ -8,7 +8,7 @@ from torch.func import jacfwd, jacrev, vmap
 from torch.testing import assert_close
 
 from tests.networks import scenarios, tensor, triangle, two_buses
-from torchlmb import DCOPF, InfeasibleError
+from torchlmb import DCOPF, InfeasibleError, InputError
 from torchlmb.network import elimination, ptdf
 
 INPUTS = ("linear_cost", "quadratic_cost", "generation_min", "generation_max", "flow_limit")
@@ -160,3 +160,12 @@ def test_the_solvers_own_backward_pass_agrees_on_a_small_case():
     solver = DCOPF(network, derivative="solver")
     assert_close(derivatives(solver), derivatives(DCOPF(network)), rtol=1e-5, atol=1e-5)
     assert solver.layer_solves == 2
+
+
+def test_vmap_over_nothing(opf):
+    assert vmap(lambda d: opf(d).lmp)(torch.zeros(0, 2)).shape == (0, 2)
+
+
+def test_the_solvers_route_says_what_it_cannot_do():
+    with pytest.raises(InputError, match=r"torch\.func"):
+        jacrev(lambda d: DCOPF(two_buses(), derivative="solver")(d).lmp)(DEMAND)

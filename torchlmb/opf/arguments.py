@@ -1,6 +1,7 @@
 """The arguments of `DCOPF`, checked once and brought to one shape."""
 
 import math
+import numbers
 from typing import Any
 
 import torch
@@ -21,10 +22,12 @@ def check_options(
         raise InputError(f"network must be a Network, as from read_network, not a {type(network).__name__}")
     check_choice("on_failure", on_failure, ("raise", "mask"))
     check_choice("derivative", derivative, ("exact", "solver"))
-    if shedding_price is not None and not 0 < shedding_price < math.inf:
-        raise InputError(f"shedding_price must be a positive, finite $/MWh or None, but is {shedding_price}")
-    if not 0 <= flow_penalty < math.inf:
-        raise InputError(f"flow_penalty must be finite and not negative, but is {flow_penalty}")
+    if shedding_price is not None and not 0 < _number(shedding_price) < math.inf:
+        raise InputError(
+            f"shedding_price must be a positive, finite $/MWh or None, but is {shedding_price!r}"
+        )
+    if not 0 <= _number(flow_penalty) < math.inf:
+        raise InputError(f"flow_penalty must be finite and not negative, but is {flow_penalty!r}")
     if shedding_price is None and not network.generators.in_service.any():
         raise InputError("the network has no generator in service")
 
@@ -54,6 +57,15 @@ def gather(
         values[name] = value
     batch = batch_shape(values)
     inputs = Inputs(*(flatten_batch(value, batch) for value in values.values()))
+    if any(values[name].dtype != torch.float64 for name in ("generation_min", "generation_max")):
+        # Equal limits can cross when one of them is rounded, so a crossing that small is closed.
+        rounding = max(torch.finfo(values[name].dtype).eps for name in ("generation_min", "generation_max"))
+        low, high = inputs.generation_min.detach(), inputs.generation_max
+        crossing = low - high.detach()
+        inputs = inputs._replace(
+            generation_max=high
+            + torch.where((crossing > 0) & (crossing <= rounding * low.abs()), crossing, 0.0)
+        )
     return inputs._replace(demand=inputs.demand.expand(batch.numel(), -1)), batch
 
 
@@ -88,3 +100,10 @@ def check_costs_and_limits(topology: Topology, inputs: Inputs, batch: torch.Size
     ):
         require(ok | idle, value, name, rule, unit, batch)
     require((limit >= 0) | open_branch, limit, "flow_limit", "must be 0 or more", topology.branch_name, batch)
+
+
+def _number(value: Any) -> float:
+    """A plain number, or NaN for anything else. An option cannot carry a gradient."""
+    if isinstance(value, Tensor) and value.numel() == 1 and not value.requires_grad:
+        return float(value)
+    return float(value) if isinstance(value, numbers.Real) else math.nan

@@ -12,14 +12,12 @@ import torch
 from torch import Tensor
 
 from torchlmb.opf.batched import distinct, grouped
-from torchlmb.opf.certificate import POWER_SLACK, PRICE_SLACK, PROBE
 from torchlmb.opf.market import Market, Watchlist
 from torchlmb.opf.offers import Inputs
 from torchlmb.opf.program import FREE, IDLE, LOWER, UPPER, Point, Program, positions
 from torchlmb.opf.regime import Layout, Regime
+from torchlmb.opf.tolerances import CLEARANCE, POWER_SLACK, PRICE_SLACK, PROBE
 
-# A gauge that moves with demand must be this many certificate slacks inside its box.
-CLEARANCE = 100
 # How many charts a scenario tries, if the likeliest is not the one.
 CANDIDATES = 8
 MOST_ENTRIES = 1 << 23
@@ -116,7 +114,7 @@ class Atlas(NamedTuple):
         program = market.program(inputs, watch)
         low, high = market.lines.window(inputs.flow_limit)
         watched = torch.isin(market.lines.leader, watch.corridors)
-        margin = CLEARANCE * POWER_SLACK * market.power
+        margin = CLEARANCE * POWER_SLACK * program.power
         window = (
             (low + margin).masked_fill(watched, -torch.inf),
             (high - margin).masked_fill(watched, torch.inf),

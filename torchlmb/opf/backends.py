@@ -65,6 +65,8 @@ class _ForwardClarabel(SolverInterface):
             solution = clarabel.DefaultSolver(*data, settings).solve()
             if str(solution.status) in ("Solved", "PrimalInfeasible"):
                 break
+        if "DualInfeasible" in str(solution.status):
+            raise RuntimeError("the cost seems to be unbounded below; give the generators finite limits")
         if "Infeasible" in str(solution.status):
             raise RuntimeError(f"Clarabel stopped with status {solution.status}")
         return np.array(solution.x), np.array(solution.z), None

@@ -3,13 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchlmb.opf.program import FREE, POWER_TOLERANCE, Point, Program
-
-# Shares of the load and of the typical price. Both lie above what pivoting aims for.
-POWER_SLACK = 1e-10
-PRICE_SLACK = 1e-8
-# The step along the market's probe, as a share of the load, that shows which margins move with demand.
-PROBE = 1e-4
+from torchlmb.opf.program import FREE, Point, Program
+from torchlmb.opf.tolerances import POWER_SLACK, PRICE_SLACK
 
 
 def certified(program: Program, point: Point) -> Tensor:
@@ -28,7 +23,7 @@ def margins(program: Program, point: Point, scale: Point) -> Tensor:
 
     For a free variable that is the distance to its bounds, and for the others the size of the multiplier.
     """
-    gap = program.excess(point.values) / (-10 * POWER_TOLERANCE * program.power)
+    gap = program.excess(point.values) / (-POWER_SLACK * program.power)
     multiplier = program.reduced_cost(point.values, point.duals) / (
         PRICE_SLACK * program.price_scale(scale.duals)
     )

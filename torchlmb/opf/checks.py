@@ -71,7 +71,7 @@ def require(
     index = scenario_index(row, batch) if len(ok) > 1 else ()
     where = f" in scenario {scenario_name(index)}" if index else ""
     found = value.expand_as(ok)[row, column].item()
-    shown = "NaN" if found != found else f"{found:g}"
+    shown = "NaN" if found != found else f"{found:.10g}"
     raise InputError(f"{name} {rule}, but is {shown} at {element(column)}{where}")
 
 

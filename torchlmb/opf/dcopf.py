@@ -16,14 +16,14 @@ from torchlmb.network.topology import Topology
 from torchlmb.opf import arguments, failure, routes
 from torchlmb.opf.atlas import Atlas
 from torchlmb.opf.checks import as_tensor
+from torchlmb.opf.finding import Charted, Finding, Pivoted
 from torchlmb.opf.market import Market, Options
 from torchlmb.opf.offers import Inputs
 from torchlmb.opf.opaque import differentiable, opaque, uncompiled
 from torchlmb.opf.pivot import OPTIMAL
 from torchlmb.opf.precise import Precise
-from torchlmb.opf.program import Point
 from torchlmb.opf.results import Results
-from torchlmb.opf.search import Finding, Search
+from torchlmb.opf.search import Search
 from torchlmb.opf.solution import Sensitivity, Solution
 
 # A flow penalty puts every line in the dense KKT system.
@@ -111,51 +111,51 @@ class DCOPF(Precise):
     @contextmanager
     def _forgetting(self) -> Iterator[None]:
         """Discard what is learnt inside, so that the next call repeats even the rounding of this one."""
-        memories = {device: search.memory for device, search in self._searches.items()}
+        memories = {device: (search, search.memory) for device, search in self._searches.items()}
         try:
             yield
         finally:
-            self._searches = {device: self._searches[device] for device in memories}
-            for device, memory in memories.items():
-                self._searches[device].memory = memory
+            self._searches = {}
+            for device, (search, memory) in memories.items():
+                self._searches[device], search.memory = search, memory
 
     def _solve(self, demand: Any, overrides: dict[str, Any]) -> Results:
         demand = as_tensor("demand", demand, None if isinstance(demand, Tensor) else self.flow_limit.device)
         defaults = {name: getattr(self, name) for name in Inputs._fields[1:]}
         inputs, batch = arguments.gather(self.network, demand, defaults, overrides)
         given = [value for value in (*defaults.values(), *overrides.values()) if isinstance(value, Tensor)]
-        only_demand = all(len(field) == 1 for field in inputs[1:]) and not any(map(differentiable, given))
-        # Shedding is bounded by the demand itself, which no chart allows for.
-        charted = only_demand and self._options.shedding_price is None and len(inputs.demand) > 0
-        shelf: list[tuple[Search, Finding]] = []
+        only_demand = not any(map(differentiable, given))
+        kept: list[tuple[Search, Finding]] = []
 
         def find(*tensors: Tensor) -> tuple[Tensor, ...]:
-            # Only what has a batch dimension can leave `opaque` as a result.
-            shelf.append(self._find(Inputs(*tensors), batch, charted))
-            return shelf[0][1].tensors
+            # Only what has a batch dimension can leave `opaque` as a result, so the rest is kept aside.
+            search, finding = self._find(Inputs(*tensors), batch, only_demand)
+            kept.append((search, finding))
+            return finding.scenarios
 
         tensors = opaque(find, *inputs)
-        search, finding = shelf.pop()
-        *found, verdict, smooth = tensors
-        if isinstance(finding.source, Atlas):
-            dispatch = routes.by_chart(search.market, finding.source, inputs.demand, *found)
+        search, finding = kept.pop()
+        market, source = search.market, finding.source
+        if isinstance(source, Atlas):
+            dispatch = routes.by_chart(market, source, inputs.demand, Charted(*tensors))
         else:
-            layout = finding.source._replace(which=found.pop())
-            dispatch = routes.by_newton(search.market, finding.watch, layout, inputs, Point(*found))
+            dispatch = routes.by_newton(market, finding.watch, source, inputs, Pivoted(*tensors))
+        *_, verdict, smooth = tensors
         solved = verdict == OPTIMAL
         if self.derivative == "solver":
             dispatch = routes.by_solver(search, inputs, solved, smooth, dispatch)
-        return Results(search.market, finding, dispatch, solved, smooth, batch, demand.dtype)
+        return Results(market, finding, dispatch, solved, smooth, batch, demand.dtype)
 
-    def _find(self, inputs: Inputs, batch: torch.Size, charted: bool) -> tuple[Search, Finding]:
+    def _find(self, inputs: Inputs, batch: torch.Size, only_demand: bool) -> tuple[Search, Finding]:
         """Everything that branches on values. It runs inside `opaque`."""
-        if len(inputs.demand) == 1:
-            # Under vmap, demand may be the one input that is not mapped.
-            inputs = inputs._replace(demand=inputs.demand.expand(max(map(len, inputs)), -1))
-        device = inputs.demand.device
-        if device not in self._searches:
-            self._searches[device] = Search(Market(self._topology, self._options, self.base_flow, device))
-        search = self._searches[device]
+        count = next((len(field) for field in inputs if len(field) != 1), 1)
+        if count != batch.numel():  # vmap has folded its dimension into the batch
+            batch = torch.Size([count // batch.numel(), *batch])
+            inputs = inputs._replace(demand=inputs.demand.expand(count, -1))
+        shared = all(len(field) == 1 for field in inputs[1:])
+        # Shedding is bounded by the demand itself, which no chart allows for.
+        charted = count and only_demand and shared and self._options.shedding_price is None
+        search = self._search(inputs.demand.device)
         with search.lock:
             known = search.knows(inputs)
             arguments.check_demand(self._topology, inputs.demand, batch)
@@ -163,8 +163,21 @@ class DCOPF(Precise):
                 arguments.check_costs_and_limits(self._topology, inputs, batch)
             finding = search.charted(inputs, known) if charted else search.regimes(inputs)
             if finding.failed:
-                failure.report(search, inputs, finding.tensors[-2], batch, mask=self.on_failure == "mask")
+                failure.report(
+                    search, inputs, finding.scenarios.verdict, batch, mask=self.on_failure == "mask"
+                )
         return search, finding
+
+    def _search(self, device: torch.device) -> Search:
+        search, flow = self._searches.get(device), self.base_flow
+        flow = (
+            None
+            if flow is None
+            else torch.func.debug_unwrap(flow).detach().to(device, torch.float64, copy=True)
+        )
+        if search is None or not search.market.has_base_flow(flow):
+            search = self._searches[device] = Search(Market(self._topology, self._options, flow, device))
+        return search
 
     def _find_base_flow(self) -> None:
         """Losses move the dispatch, which moves the losses. A running mean keeps that from oscillating."""
@@ -174,7 +187,7 @@ class DCOPF(Precise):
                 raise InputError("losses=True needs the case's own demand to be feasible; pass flows instead")
             flow = solution.flow[: len(self.flow_limit)]
             self.base_flow = flow if self.base_flow is None else self.base_flow.lerp(flow, 2 / (count + 1))
-            self._searches = {}
+        self._searches = {}
 
     def extra_repr(self) -> str:
         buses, units = len(self.network.bus_ids), len(self.network.generators.bus)
@@ -188,8 +201,6 @@ class DCOPF(Precise):
         if theirs is not None and not torch.equal(theirs.cpu(), self.fingerprint.cpu()):
             raise InputError("this state dict is from a network with other buses, branches or generators")
         super()._load_from_state_dict(state_dict, prefix, *rest)
-        if self.base_flow is not None:
-            self._searches = {}
 
 
 def _fingerprint(network: Network) -> Tensor:

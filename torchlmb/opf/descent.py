@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlmb.opf import backends
-from torchlmb.opf.certificate import POWER_SLACK, PROBE, certified, margins
+from torchlmb.opf.certificate import certified, margins
 from torchlmb.opf.infeasibility import relax
 from torchlmb.opf.layer import Answer, Layers
 from torchlmb.opf.market import Market, Watchlist
@@ -14,10 +14,10 @@ from torchlmb.opf.memory import Memory
 from torchlmb.opf.offers import Inputs
 from torchlmb.opf.pivot import INFEASIBLE, OPTIMAL, UNDECIDED, merit_order, pivot, prepared
 from torchlmb.opf.polish import read_regime, resting
-from torchlmb.opf.program import POWER_TOLERANCE, Point, Program, positions
+from torchlmb.opf.program import Point, Program, positions
 from torchlmb.opf.regime import Layout, Regime
+from torchlmb.opf.tolerances import CROSSING, FLOW_SLACK, PLAUSIBLE, POWER_SLACK, PROBE, TIE_BREAK
 
-TIE_BREAK = 1e-9
 # The most overloaded lines that one scenario adds to the watchlist at a time.
 NEW_LINES = 32
 
@@ -66,12 +66,8 @@ class Descent:
         exact = regime.settle(program, point)
         flow = market.flows(exact.values[:, : program.offers], inputs.demand)
         overload = market.lines.overload(flow, inputs.flow_limit)
-        optimal, touching = verdict == OPTIMAL, -10 * POWER_TOLERANCE * program.power
-        holds = (
-            optimal
-            & certified(program, exact)
-            & (_largest(overload) <= 10 * POWER_SLACK * program.power)[:, 0]
-        )
+        optimal, touching = verdict == OPTIMAL, -POWER_SLACK * program.power
+        holds = optimal & certified(program, exact) & (_largest(overload) <= FLOW_SLACK * program.power)[:, 0]
         # A line that only touches its limit is watched too, since it may mark a kink.
         overload.masked_fill_(torch.isin(market.lines.leader, watch.corridors), -torch.inf)
         unfinished = optimal & (_largest(overload) > touching)[:, 0]
@@ -128,7 +124,7 @@ class Descent:
             program.mismatch(values)[:, : len(market.fixed_loss)].abs(),
             market.lines.overload(market.flows(answer.amounts, inputs.demand), inputs.flow_limit),
         ]
-        if not (torch.cat(errors, 1).max() < 1e-3 * program.power and answer.prices.isfinite().all()):
+        if not (torch.cat(errors, 1).max() < PLAUSIBLE * program.power and answer.prices.isfinite().all()):
             return None
         unit = market.power / inputs.demand.shape[1]
         bounds = market.lines.bounds(inputs.flow_limit, corridors)
@@ -150,8 +146,8 @@ class Descent:
         step = PROBE * program.power
         moved = self.program(self.market.probed(inputs, step))._replace(power=program.power)
         change = (margins(moved, regime.step(moved, point), point) - here).abs()
-        slowest = torch.where((here < 1) & (change > 10), change, torch.inf).amin(-1)
-        return torch.where(final, 10 * step[:, 0] / slowest, 0.0)
+        slowest = torch.where((here < 1) & (change > CROSSING), change, torch.inf).amin(-1)
+        return torch.where(final, CROSSING * step[:, 0] / slowest, 0.0)
 
 
 def _largest(values: Tensor) -> Tensor:

@@ -11,9 +11,7 @@ from torchlmb.network.grid import Floats
 from torchlmb.opf.layer import all_bounds, physics
 from torchlmb.opf.market import Market
 from torchlmb.opf.offers import Inputs
-
-# The share of the load below which a relaxation is within the solver's own error.
-NEGLIGIBLE = 1e-7
+from torchlmb.opf.tolerances import NEGLIGIBLE
 
 
 class Relaxation(NamedTuple):

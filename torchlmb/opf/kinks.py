@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchlmb.opf.certificate import PRICE_SLACK, PROBE
 from torchlmb.opf.descent import Descent, Outcome
 from torchlmb.opf.offers import Inputs
 from torchlmb.opf.pivot import OPTIMAL
 from torchlmb.opf.program import Point, positions
 from torchlmb.opf.regime import Layout, Regime
+from torchlmb.opf.tolerances import PRICE_JUMP, PROBE
 
 
 def face_kinks(descent: Descent, inputs: Inputs, outcome: Outcome) -> tuple[Point, Tensor]:
@@ -18,8 +18,9 @@ def face_kinks(descent: Descent, inputs: Inputs, outcome: Outcome) -> tuple[Poin
         both, nudge = suspects.repeat(2), outcome.nudge[suspects, None]
         twice = inputs.take(both)
         # Coming back undoes the ordinary changes of regime on the way, and keeps those at the kink.
+        # A tilt would move the kink a hair, and bring both sides back to the same regime.
         away = descent.descend(market.probed(twice, torch.cat([nudge, -nudge])), point.take(both))
-        back = descent.descend(twice, away.point)
+        back = descent.descend(twice, away.point, tie_break=0.0)
         reached = ((away.verdict == OPTIMAL) & (back.verdict == OPTIMAL)).view(2, -1)
         smooth[suspects] = reached.all(0) & _sides_agree(descent, twice, back.point)
         chosen = positions(reached.any(0))
@@ -28,7 +29,9 @@ def face_kinks(descent: Descent, inputs: Inputs, outcome: Outcome) -> tuple[Poin
     point = point.widened(len(descent.watch.rows))
     if (price := market.options.shedding_price) is not None:
         # Where there is no demand and power is dearer than shedding, a MW more and a MW less differ.
-        smooth &= ~((inputs.demand == 0) & (point.duals @ descent.watch.rows > price * (1 + 1e-6))).any(-1)
+        smooth &= ~((inputs.demand == 0) & (point.duals @ descent.watch.rows > price * (1 + PRICE_JUMP))).any(
+            -1
+        )
     return point, smooth
 
 
@@ -43,4 +46,4 @@ def _sides_agree(descent: Descent, inputs: Inputs, sides: Point) -> Tensor:
             duals @ descent.watch.rows, market.unserved(sides.status, probed.demand)
         ).chunk(2)
         gaps.append((above - below).abs() / program.price_scale(duals).chunk(2)[0])
-    return torch.cat(gaps, 1).amax(-1) <= 10 * PRICE_SLACK
+    return torch.cat(gaps, 1).amax(-1) <= PRICE_JUMP

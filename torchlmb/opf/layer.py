@@ -13,6 +13,7 @@ from torch import Tensor
 from torchlmb.opf.backends import layer_arguments
 from torchlmb.opf.market import Market
 from torchlmb.opf.offers import Inputs
+from torchlmb.opf.tolerances import FAR
 
 # cvxpy forms a dense table of the objective's variables by all the parameters. Past this many entries,
 # the costs enter through constraints instead.
@@ -107,12 +108,12 @@ class Layer:
         """Solve a batch, on the host. Gradients pass back through the backend."""
         market, unit = self.market, self._unit
         terms = market.offers.terms(inputs)
-        price = market.offers.typical_price(terms, market.power).detach()
+        price = market.offers.typical_price(terms, market.power)
         curvature = terms.curvature * unit / price
         if self._rooted:
             # The square root has no derivative at zero.
             curvature = curvature.clamp(min=1e-30).sqrt()
-        far = 1e4 * market.power
+        far = FAR * market.scale(inputs, terms)
         pairs = zip(all_bounds(market, inputs), self.finite, strict=True)
         parameters = [
             (inputs.demand + market.offers.fixed_load) * market.ptdf.islands.sum(0) / unit,

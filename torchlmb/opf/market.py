@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlmb.network.grid import Network
 from torchlmb.network.ptdf import Ptdf
 from torchlmb.network.topology import Topology
 from torchlmb.opf.batched import scatter
 from torchlmb.opf.lines import Lines
-from torchlmb.opf.offers import Inputs, Offers, joined
+from torchlmb.opf.offers import Inputs, Offers, Terms, joined
 from torchlmb.opf.program import UPPER, Program
 
 
@@ -47,8 +48,7 @@ class Market:
         self.offers = Offers(
             network, device, shedding_price=options.shedding_price, dc_lines=options.dc_lines
         )
-        minimum = network.generators.minimum[network.generators.in_service]
-        self.power = float(max(np.abs(network.buses.demand).sum(), minimum.clip(min=0).sum())) or 1.0
+        self.power, self.base_flow = _typical_power(network), base_flow
 
         # Each island loses loss_factor·injection + fixed_loss: the tangent to Σ r·flow² at the base flows.
         islands = self.ptdf.islands
@@ -57,7 +57,7 @@ class Market:
             islands.new_zeros(len(islands)),
         )
         if base_flow is not None:
-            branches, flow = network.branches, base_flow.to(device)
+            branches, flow = network.branches, base_flow
             resistance = torch.as_tensor(branches.resistance * branches.in_service, device=device)
             marginal = 2 * resistance * flow / network.base_mva
             self.loss_factor = self.ptdf.transposed(marginal[None])[0]
@@ -65,8 +65,15 @@ class Market:
             self.fixed_loss = within @ (marginal * (self.ptdf.circulation - flow / 2))
 
         # A direction of more demand everywhere that it could be served, with no symmetry to hide a kink.
-        supplied = topology.islands.T @ (topology.islands @ self.offers.supplied.astype(float)) > 0
+        served = self.offers.supplied | (options.shedding_price is not None)
+        supplied = topology.islands.T @ (topology.islands @ served.astype(float)) > 0
         self.probe = (0.5 + scatter(len(supplied), device)) * torch.as_tensor(supplied, device=device)
+
+    def has_base_flow(self, flow: Tensor | None) -> bool:
+        """Whether its losses are those of these flows."""
+        if flow is None or self.base_flow is None:
+            return flow is self.base_flow
+        return torch.equal(flow, self.base_flow)
 
     def watch(self, corridors: Tensor, known: Watchlist | None = None) -> Watchlist:
         """A watchlist of these corridors, after those of `known`."""
@@ -87,11 +94,6 @@ class Market:
         terms, islands = self.offers.terms(inputs), len(self.fixed_loss)
         low, high = (pad(b, (islands, 0)) for b in self.lines.bounds(inputs.flow_limit, watch.corridors))
         penalty = pad(self.options.flow_penalty * self.lines.weight(watch.corridors), (islands, 0))[None]
-        with torch.no_grad():
-            power = torch.linalg.vector_norm(inputs.demand.detach(), 1, -1, keepdim=True).clamp(
-                min=self.power
-            )
-            price = self.offers.typical_price(type(terms)(*(term.detach() for term in terms)), self.power)
         return Program(
             watch.matrix,
             torch.addmm(watch.rows @ self.offers.fixed_load - watch.offset, inputs.demand, watch.rows.T),
@@ -99,9 +101,15 @@ class Market:
             pad(terms.slope, (0, len(watch.rows))),
             joined(terms.lower, low),
             joined(terms.upper, high),
-            power,
-            price,
+            self.scale(inputs, terms),
+            self.offers.typical_price(terms, self.power),
         )
+
+    def scale(self, inputs: Inputs, terms: Terms) -> Tensor:
+        """(B, 1) MW: the case's load, or a scenario's demand or forced output if that is more."""
+        forced = terms.lower.detach().clamp(min=0) - terms.upper.detach().clamp(max=0)
+        demand = torch.linalg.vector_norm(inputs.demand.detach(), 1, -1, keepdim=True)
+        return torch.maximum(demand, forced.sum(-1, keepdim=True).clamp(min=self.power))
 
     def flows(self, amounts: Tensor, demand: Tensor) -> Tensor:
         """(B, M) MW on every branch, watched or not."""
@@ -122,3 +130,12 @@ class Market:
         return (
             prices if unserved is None else prices.masked_fill(unserved, self.options.shedding_price or 0.0)
         )
+
+
+def _typical_power(network: Network) -> float:
+    """MW of fixed load, or of dispatchable load as far as it can be served."""
+    buses, units = network.buses, network.generators
+    low, high = units.minimum[units.in_service], units.maximum[units.in_service]
+    fixed = np.abs(buses.demand).sum() + np.abs(buses.shunt_conductance).sum()
+    dispatchable = min(-low[high <= 0].sum(), high.clip(min=0).sum())
+    return float(max(fixed, low.clip(min=0).sum(), dispatchable if dispatchable < np.inf else 0.0)) or 1.0

@@ -1,6 +1,7 @@
 """Everything that the OPF dispatches, as one kind of thing: an offer with bounds and a quadratic cost.
 
 In order: each unit (or each segment of its piecewise-linear curve), each DC line, and each bus's shedding.
+What can run in both directions at one price is two offers, so that a tie leaves it idle.
 """
 
 from typing import NamedTuple, Self
@@ -11,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlmb.network.grid import Floats, Network
+from torchlmb.network.grid import Network
+from torchlmb.opf.curves import segments
 from torchlmb.opf.program import take
 
 
@@ -54,7 +56,8 @@ class Offers:
 
         buses, generators, links = network.buses, network.generators, network.dc_lines
         running = np.flatnonzero(generators.in_service)
-        curves = [_segments(generators.curves[unit]) for unit in running]
+        two_way = (generators.minimum < 0) & (generators.maximum > 0) & (generators.quadratic_cost == 0)
+        curves = [segments(generators.curves[unit], split=two_way[unit]) for unit in running]
         unit = np.repeat(running, [len(curve) for curve in curves])
         start, end, slope, intercept = np.concatenate([np.empty((0, 4)), *curves]).T
         first = np.isinf(start)
@@ -64,15 +67,16 @@ class Offers:
         self._constant_cost = float(generators.constant_cost[running].sum() + intercept[first].sum())
 
         link = np.flatnonzero(links.in_service & dc_lines)
+        ranges = np.array([links.minimum[link], links.maximum[link]])
+        link, link_bounds = np.tile(link, 2), np.hstack([ranges.clip(max=0), ranges.clip(min=0)])
         shed = np.flatnonzero(buses.in_service & (shedding_price is not None))
         self._link, self._shed_bus = tensor(link), tensor(shed)
-        self._link_bounds = tensor(np.array([links.minimum[link], links.maximum[link]])[:, None])
+        self._link_bounds = tensor(link_bounds[:, None])
         self._other_slopes = tensor(
             np.r_[np.zeros(len(link)), np.full(len(shed), shedding_price or 0.0)][None]
         )
         self._sizes = [len(unit), len(link), len(shed)]
         self._widths = (len(generators.bus), len(links.from_bus) * dc_lines, len(buses.ids))
-        self.shedding_price = shedding_price
 
         count = sum(self._sizes)
         bus = np.r_[generators.bus[unit], links.to_bus[link], shed, links.from_bus[link]]
@@ -81,7 +85,7 @@ class Offers:
         self.placement = sp.csr_array((share, (bus, offer)), shape=(len(buses.ids), count))
         self._bus, self._offer, self._share = tensor(bus), tensor(offer), tensor(share)
         self.supplied = np.isin(np.arange(len(buses.ids)), np.r_[bus[: count - len(shed)], bus[count:]])
-        lost = np.bincount(links.to_bus[link], links.fixed_loss[link], len(buses.ids))
+        lost = np.bincount(links.to_bus, links.fixed_loss * (links.in_service & dc_lines), len(buses.ids))
         self.fixed_load = tensor((buses.shunt_conductance + lost) * buses.in_service)
 
     def terms(self, inputs: Inputs) -> Terms:
@@ -110,7 +114,8 @@ class Offers:
     def typical_price(self, terms: Terms, power: float) -> Tensor:
         """(·, 1): the median of the units' marginal costs that are not zero."""
         units = self._sizes[0]
-        costs = terms.slope[:, :units].abs() + terms.curvature[:, :units] * (power / max(units, 1))
+        slope, curvature = terms.slope.detach()[:, :units], terms.curvature.detach()[:, :units]
+        costs = slope.abs() + curvature * (power / max(units, 1))
         costs = joined(torch.where(costs > 0, costs, torch.nan), costs.new_full((1, 1), torch.nan))
         return costs.nanmedian(-1, keepdim=True).values.nan_to_num(1.0)
 
@@ -149,25 +154,3 @@ def joined(*parts: Tensor) -> Tensor:
     """Columns side by side, where a batch of one stands for the whole batch."""
     batch = next((len(part) for part in parts if len(part) != 1), 1)
     return torch.cat([part if len(part) == batch else part.expand(batch, -1) for part in parts], 1)
-
-
-def _segments(points: Floats | None) -> Floats:
-    """Rows of (start, end, slope, intercept) for the largest of the lines through neighbouring points."""
-    if points is None:
-        return np.array([[-np.inf, np.inf, 0.0, 0.0]])
-    slopes = np.diff(points[:, 1]) / np.diff(points[:, 0])
-    kept: list[tuple[float, float, float]] = []
-    for k in np.argsort(slopes, kind="stable"):
-        slope, intercept, start = slopes[k], points[k, 1] - slopes[k] * points[k, 0], -np.inf
-        if kept and np.isclose(slope, kept[-1][1], rtol=1e-12, atol=0):
-            if intercept <= kept[-1][2]:
-                continue
-            kept.pop()
-        while kept and (start := (kept[-1][2] - intercept) / (slope - kept[-1][1])) <= kept[-1][0]:
-            kept.pop()
-        # Where the lines meet at a point of the file, take the file's number and not a rounding of it.
-        kept.append(
-            (points[k, 0] if np.isclose(start, points[k, 0], rtol=1e-10) else start, slope, intercept)
-        )
-    starts, slopes, intercepts = np.array(kept).T
-    return np.column_stack([starts, np.r_[starts[1:], np.inf], slopes, intercepts])

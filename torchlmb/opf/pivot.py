@@ -6,49 +6,54 @@ once there, pushes the worst violator back to its bound. It frees the variable t
 the KKT system regular. A push that nothing blocks proves that the scenario is infeasible.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlmb.opf.batched import scatter
-from torchlmb.opf.program import (
-    FREE,
-    LOWER,
-    POWER_TOLERANCE,
-    PRICE_TOLERANCE,
-    UPPER,
-    Point,
-    Program,
-    positions,
-)
+from torchlmb.opf.line_search import line_search
+from torchlmb.opf.program import FREE, LOWER, UPPER, Point, Program, positions
 from torchlmb.opf.regime import Layout, Regime
+from torchlmb.opf.tolerances import FAR, POWER_TOLERANCE, PRICE_TOLERANCE
 
 UNDECIDED, OPTIMAL, INFEASIBLE = 0, 1, 2
 
-# A missing bound stands at this many times the load, so that every variable can change sides.
-FAR = 1e4
-# Price changes below this share of the largest are rounding error.
+# Shares of a ray's largest price change: below the first, a change is rounding error; above the second,
+# a change at a price that should be pinned means that the duals were for other costs.
 SMALLEST_PIVOT = 1e-9
-# The most breakpoints that one step passes.
-STRIDE = 12
+LARGEST_DRIFT = 1e-6
+
+
+class _Standing(NamedTuple):
+    """How a regime's own solution, `target`, falls short of optimal."""
+
+    target: Point
+    cost: Tensor  # (B, V): the reduced costs there
+    wrong: Tensor  # (B, V): those of the wrong sign
+    arrived: Tensor  # (B, 1): none is wrong, so the duals can go all the way
+    violation: Tensor  # (B, 1): the most by which a variable is beyond its bounds
+    violator: Tensor  # (B, 1): which one
 
 
 def prepared(program: Program, tie_break: float) -> Program:
     """The program that pivoting works on: every bound finite, and no two flat offers at one price.
 
-    Raising later offers by up to `tie_break` of the typical price makes the optimum unique, so the
-    dispatch of tied units does not depend on where the search began.
+    Making later offers dearer to use, by up to `tie_break` of the typical price, makes the optimum unique.
+    So the dispatch of tied units does not depend on where the search began.
     """
+    _, _, curvature, slope, lower, upper, power, price = program
     offers, device = program.offers, program.matrix.device
     order = (torch.arange(offers, device=device) + scatter(offers, device) / 2) / offers
-    tilt = torch.nn.functional.pad(order, (0, len(program.matrix))) * (program.curvature == 0)
-    far = FAR * program.power
-    if torch.maximum(-program.lower, program.upper).amax() <= far.amin():
-        far = far.amin()  # bounds that the batch shares stay shared
-    return program._replace(
-        slope=program.slope + tie_break * program.price * tilt,
-        lower=program.lower.clamp(min=-far),
-        upper=program.upper.clamp(max=far),
-    )
+    tilt = pad(order, (0, len(program.matrix))) * (curvature == 0)
+    if (lower[:, :offers] < 0).any():
+        tilt = torch.where((lower < 0) & (upper <= 0), -tilt, tilt)
+    if not (upper - lower).isfinite().all():
+        finite = (bound[:, :offers].nan_to_num(0, 0, 0).abs().sum(-1, True) for bound in (lower, upper))
+        far = FAR * power + sum(finite)
+        lower, upper = torch.where(lower.isinf(), -far, lower), torch.where(upper.isinf(), far, upper)
+    return program._replace(slope=slope + tie_break * price * tilt, lower=lower, upper=upper)
 
 
 def merit_order(program: Program) -> Point:
@@ -83,84 +88,63 @@ def pivot(program: Program, start: Point, steps: int) -> tuple[Point, Tensor]:
 
 def _advance(program: Program, point: Point, tolerance: float) -> tuple[Point, Tensor, Tensor]:
     """One step: the next point, a verdict, and whether that verdict is final."""
-    status = point.status
+    status, movable = point.status, program.upper > program.lower
     regime = Regime(program, Layout.of(program, status))
-    _, values, target = regime.settle(program, point)
-    cost = program.reduced_cost(values, target)
-    movable = program.upper > program.lower
-    wrong = (status * cost > tolerance * program.price_scale(target)) & movable
-    arrived = ~wrong.any(-1, keepdim=True)
-    violation, violator = program.excess(values).max(-1, keepdim=True)
-    optimal = arrived & (violation <= POWER_TOLERANCE * program.power)
-    singular = ~(violation + target.sum(-1, keepdim=True)).isfinite()
-    # A variable with equal bounds rests on the one that its price favours, which gets the derivative.
-    settled = torch.where(movable | (status == FREE), status, (cost < 0).to(status.dtype) * 2 - 1)
-    if (optimal | singular).all():
-        return Point(settled, values, target), (optimal & ~singular)[:, 0] * OPTIMAL, optimal[:, 0] | True
+    target = regime.settle(program, point)
+    cost = program.reduced_cost(target.values, target.duals)
+    wrong = (status * cost > tolerance * program.price_scale(target.duals)) & movable
+    standing = _Standing(
+        target, cost, wrong, ~wrong.any(-1, True), *program.excess(target.values).max(-1, True)
+    )
 
+    singular = ~(standing.violation + target.duals.sum(-1, True)).isfinite()
+    optimal = standing.arrived & (standing.violation <= POWER_TOLERANCE * program.power) & ~singular
+    verdict, finished = torch.where(optimal, OPTIMAL, UNDECIDED), optimal | singular
+    # A variable with equal bounds rests on the one that its price favours, which gets the derivative.
+    status = torch.where(
+        movable | (status == FREE), status, torch.where(cost < 0, UPPER, LOWER).to(status.dtype)
+    )
+    duals = target.duals
+    if not finished.all():
+        moved, moved_duals, ray, endless = _step(program, regime, point.duals, standing)
+        if (endless := endless & ~finished).any():
+            verdict[endless & _separates(program, ray)] = INFEASIBLE
+            finished |= endless
+        status, duals = torch.where(finished, status, moved), torch.where(finished, duals, moved_duals)
+    return Point(status, target.values, duals), verdict[:, 0], finished[:, 0]
+
+
+def _step(
+    program: Program, regime: Regime, duals: Tensor, standing: _Standing
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The next statuses and duals, the ray that led there, and whether nothing stopped it."""
+    (status, values, target), cost, wrong, arrived, violation, violator = standing
     side = torch.where((values < program.lower).gather(1, violator), LOWER, UPPER).to(status.dtype)
     push = torch.zeros_like(values).scatter_(1, violator, (-side * arrived).to(values.dtype))
-    ray = torch.where(arrived, regime.solve(-push, torch.zeros_like(target))[1], target - point.duals)
-    origin = torch.where(arrived, target, point.duals)
+    ray = torch.where(arrived, regime.solve(-push, torch.zeros_like(target))[1], target - duals)
     rate = torch.addmm(push, ray, program.matrix)
-    size = torch.maximum(ray.abs().amax(-1, keepdim=True), arrived)
-    # Free flat variables pin the prices. If the ray moves those, the old duals were for other costs.
-    drift = (rate * ((status == FREE) & (program.curvature == 0))).abs().amax(-1, keepdim=True)
-    jump = ~arrived & (drift >= 1e-6 * size)
-    pivots = rate * (rate.abs() > torch.maximum(SMALLEST_PIVOT * size, 100 * drift))
 
-    blocking = (status * pivots < 0) & movable & (arrived | wrong)
+    size = torch.maximum(ray.abs().amax(-1, True), arrived)
+    drift = (rate * ((status == FREE) & (program.curvature == 0))).abs().amax(-1, True)
+    pivots = rate * (rate.abs() > torch.maximum(SMALLEST_PIVOT * size, 100 * drift))
+    blocking = (status * pivots < 0) & (program.upper > program.lower) & (arrived | wrong)
     room = (-status * torch.addcmul(cost, rate, ~arrived)).clamp_(min=0)
     reach = torch.where(blocking, room / pivots.abs(), torch.inf)
+
     compliance = torch.where(program.curvature > 0, 1 / program.curvature, 0.0)
-    bend = (pivots.square() * compliance * (status == FREE)).sum(-1, keepdim=True)
-    gain = torch.where(arrived, violation, bend)
-    length, moved = _line_search(program, status, reach, pivots, gain, bend, arrived)
+    bend = (pivots.square() * compliance * (status == FREE)).sum(-1, True)
+    gain, enough = torch.where(arrived, violation, bend), POWER_TOLERANCE * program.power * arrived
+    length, moved = line_search(program, status, reach, pivots, gain, bend, enough)
     moved.scatter_(1, violator, torch.where(arrived, side, moved.gather(1, violator)))
+    duals = torch.where(arrived, target, duals) + length * ray
 
-    if jump.any():
-        moved = torch.where(jump, _realigned(program, status, cost), moved)
-    endless = ~optimal & ~jump & ~length.isfinite()
-    finished = optimal | singular | endless
-    verdict = (optimal & ~singular) * OPTIMAL
-    if endless.any():
-        verdict += (endless & _separates(program, ray)) * INFEASIBLE
-    duals = torch.where(finished | jump, target, origin + length * ray)
-    return Point(torch.where(finished, settled, moved), values, duals), verdict[:, 0], finished[:, 0]
-
-
-def _line_search(
-    program: Program, status: Tensor, reach: Tensor, rate: Tensor, gain: Tensor, bend: Tensor, pushing: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Maximise the dual objective along a ray: the step's length (B, 1), and the statuses after it.
-
-    The objective starts with slope `gain` and curvature −`bend`. At `reach`, a flat variable changes
-    sides, which lowers the slope at once, and a curved one comes free, which adds to the bend.
-    """
-    at, index = reach.topk(min(STRIDE, reach.shape[1]), largest=False)
-    exists = at.isfinite()
-    at = torch.where(exists, at, 0.0)
-    speed, old = rate.gather(1, index).abs(), status.gather(1, index)
-    curvature, width = (
-        v.expand_as(reach).gather(1, index) for v in (program.curvature, program.upper - program.lower)
-    )
-    curved = curvature > 0
-    drop = torch.where(exists & ~curved, speed * width, 0.0)
-    more_bend = torch.where(exists & curved, speed.square() / curvature, 0.0)
-
-    intercept = more_bend * at - drop
-    before = gain + _sum_before(intercept) - at * (bend + _sum_before(more_bend))
-    reached = (exists & (before > 0)).cummin(-1).values
-    passes = curved | (before - drop > POWER_TOLERANCE * program.power * pushing)
-    if at.shape[1] == STRIDE:
-        passes[:, -1] = False
-    passed = (reached & passes).cummin(-1).values
-    blocked = reached & ~passed & (_sum_before(~passed) == 0)
-
-    peak = (gain + (intercept * passed).sum(-1, True)) / (bend + (more_bend * passed).sum(-1, True))
-    length = torch.where(blocked.any(-1, True), (at * blocked).sum(-1, True), peak)
-    new = torch.where(blocked | (passed & curved), FREE, torch.where(passed, -old, old))
-    return length, status.scatter(1, index, new)
+    # Duals that were for other costs are no place to step from: take the regime's own, and mend the signs.
+    if (jump := ~arrived & (drift >= LARGEST_DRIFT * size)).any():
+        moved, duals = (
+            torch.where(jump, _realigned(program, status, cost), moved),
+            torch.where(jump, target, duals),
+        )
+    return moved, duals, ray, ~jump & ~length.isfinite()
 
 
 def _realigned(program: Program, status: Tensor, cost: Tensor) -> Tensor:
@@ -175,7 +159,3 @@ def _separates(program: Program, ray: Tensor) -> Tensor:
     weights = ray @ program.matrix
     most = torch.maximum(weights * program.lower, weights * program.upper).sum(-1, keepdim=True)
     return (ray * program.rhs).sum(-1, keepdim=True) - most > 0.5 * POWER_TOLERANCE * program.power
-
-
-def _sum_before(values: Tensor) -> Tensor:
-    return torch.nn.functional.pad(values.cumsum(-1)[:, :-1], (1, 0))

@@ -9,10 +9,6 @@ from torch.nn.functional import pad
 # Where a variable is. IDLE marks those of a scenario with no solution, which take no part in anything.
 LOWER, FREE, UPPER, IDLE = -1, 0, 1, 2
 
-# Tolerances are shares of a scenario's total load and of its typical price, so units do not matter.
-POWER_TOLERANCE = 1e-11
-PRICE_TOLERANCE = 1e-13
-
 
 def take(values: Tensor, scenarios: Tensor) -> Tensor:
     """Some scenarios of a batch. A batch of one stands for all of them."""

@@ -20,7 +20,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlmb.opf.batched import BLOCK_ENTRIES, distinct, grouped, inverse, stacked
-from torchlmb.opf.program import FREE, POWER_TOLERANCE, Point, Program
+from torchlmb.opf.program import FREE, Point, Program
+from torchlmb.opf.tolerances import BALANCED
 
 # An offer whose marginal cost rises by less than this share over the whole load counts as flat:
 # dividing by its curvature would lose the digits that the certificate needs.
@@ -45,13 +46,16 @@ class Layout(NamedTuple):
         steep = curvature * (program.power.amin() if len(status) else 0.0) > FLAT * program.price
         # A flow's penalty comes with no slope, so dividing by it cancels nothing, however small it is.
         steep[:, offers:] = curvature[:, offers:] > 0
-        code = (status == FREE) * (1 + steep.to(torch.int8))
-        shared = len(curvature) == 1
-        first, which = distinct(code) if shared else (torch.arange(len(code), device=code.device),) * 2
-        code = code.index_select(0, first)
-        loose = code[:, offers:] == 1
-        flat = _indices(code[:, :offers] == 1, code.shape[1])
-        return cls(which, _indices(~loose, loose.shape[1]), flat, code == 2, loose, shared)
+        free, shared = status == FREE, len(curvature) == 1
+        curved = free & steep
+        everyone = torch.arange(len(status), device=status.device)
+        first, which = distinct(free.to(torch.int8) + curved) if shared else (everyone, everyone)
+        curved = curved.index_select(0, first)
+        # Of the free variables with no curvature to speak of, the offers are flat and the slacks loose.
+        flat, loose = (free.index_select(0, first) & ~curved).tensor_split([offers], 1)
+        return cls(
+            which, _indices(~loose, loose.shape[1]), _indices(flat, free.shape[1]), curved, loose, shared
+        )
 
 
 class Regime:
@@ -97,7 +101,7 @@ class Regime:
         """`step`, repeated while an ill-conditioned system leaves a residual."""
         for _ in range(REFINEMENTS):
             point = self.step(program, point)
-            if not (program.mismatch(point.values).abs() > 0.01 * POWER_TOLERANCE * program.power).any():
+            if not (program.mismatch(point.values).abs() > BALANCED * program.power).any():
                 break
         return point
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlmb.opf.finding import Finding
 from torchlmb.opf.market import Market
 from torchlmb.opf.routes import Dispatch
-from torchlmb.opf.search import Finding
 from torchlmb.opf.solution import Sensitivity, Solution
 
 
@@ -35,7 +35,9 @@ class Results:
         if market.options.dc_lines:
             flow = torch.cat([flow, on_links], 1)
         lmp = market.capped(dispatch.prices, dispatch.unserved)
-        self.solution = Solution(*map(self._shaped, (lmp, generation, flow, cost, shed, solved, smooth)))
+        self.solution = Solution(
+            *map(self._shaped, (lmp, generation, flow, cost, shed, solved.clone(), smooth))
+        )
 
     def sensitivity(self) -> Sensitivity:
         """The prices by cause, over the rows that bind in some scenario."""

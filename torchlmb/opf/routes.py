@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlmb.errors import InputError
 from torchlmb.opf import backends
 from torchlmb.opf.atlas import Atlas
 from torchlmb.opf.batched import grouped
 from torchlmb.opf.failure import solver_error
+from torchlmb.opf.finding import Charted, Pivoted
 from torchlmb.opf.market import Market, Watchlist
 from torchlmb.opf.offers import Inputs
 from torchlmb.opf.opaque import differentiable, transformed
@@ -37,21 +39,19 @@ class Dispatch(NamedTuple):
     response: Map  # from some rows to ∂duals/∂rhs between them
 
 
-def by_newton(market: Market, watch: Watchlist, layout: Layout, inputs: Inputs, start: Point) -> Dispatch:
+def by_newton(market: Market, watch: Watchlist, layout: Layout, inputs: Inputs, found: Pivoted) -> Dispatch:
     """With the regime fixed, autograd sees one Newton step on its KKT system."""
     program = market.program(inputs, watch)
-    regime = Regime(program, layout)
-    status, values, duals = regime.step(program, start)
+    regime = Regime(program, layout._replace(which=found.which))
+    status, values, duals = regime.step(program, Point(found.status, found.values, found.duals))
     amounts, unserved = values[:, : program.offers], market.unserved(status, inputs.demand)
     flow = market.flows(amounts, inputs.demand)
     return Dispatch(amounts, flow, duals @ watch.rows, duals, unserved, program, regime.response)
 
 
-def by_chart(
-    market: Market, atlas: Atlas, demand: Tensor, amounts: Tensor, duals: Tensor, flow: Tensor, which: Tensor
-) -> Dispatch:
+def by_chart(market: Market, atlas: Atlas, demand: Tensor, found: Charted) -> Dispatch:
     """On its chart each result is affine in demand, so its derivative is one of the chart's gains."""
-    charts, rows, offers = atlas.charts, atlas.watch.rows, atlas.program.offers
+    charts, rows, offers, which = atlas.charts, atlas.watch.rows, atlas.program.offers, found.which
 
     def to_duals(change: Tensor) -> Tensor:
         return grouped(change @ rows.T, which, charts.dual_gain)
@@ -75,14 +75,16 @@ def by_chart(
     def response(some: Tensor) -> Tensor:
         return charts.dual_gain[:, some[:, None], some].index_select(0, which)
 
-    amounts = _affine(amounts, demand, to_amounts, from_amounts)
-    flow = _affine(flow, demand, to_flow, from_flow)
-    duals = _affine(duals, demand, to_duals, from_duals)
+    amounts = _affine(found.amounts, demand, to_amounts, from_amounts)
+    flow = _affine(found.flow, demand, to_flow, from_flow)
+    duals = _affine(found.duals, demand, to_duals, from_duals)
     return Dispatch(amounts, flow, duals @ rows, duals, None, atlas.program, response)
 
 
 def by_solver(search: Search, inputs: Inputs, solved: Tensor, smooth: Tensor, exact: Dispatch) -> Dispatch:
     """The exact values, carrying the gradients of the layer's own backward pass."""
+    if any(map(transformed, inputs)):
+        raise InputError('derivative="solver" supports neither torch.func nor forward mode; use "exact"')
     scenarios = positions(solved)
     if not (len(scenarios) and any(map(differentiable, inputs))):
         return exact

@@ -1,18 +1,18 @@
 """Find each scenario's regime by the cheapest means that certifies it: a chart, pivoting, or the layer."""
 
 import threading
-from collections.abc import Iterator
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchlmb.opf.atlas import Atlas
 from torchlmb.opf.batched import distinct, stacked
 from torchlmb.opf.descent import Descent
+from torchlmb.opf.finding import Charted, Finding, Pivoted
 from torchlmb.opf.kinks import face_kinks
-from torchlmb.opf.market import Market, Watchlist
+from torchlmb.opf.market import Market
 from torchlmb.opf.offers import Inputs
 from torchlmb.opf.pivot import OPTIMAL, UNDECIDED
 from torchlmb.opf.program import FREE, IDLE, Point, positions
@@ -22,40 +22,7 @@ from torchlmb.opf.regime import Layout
 CHUNK_ENTRIES = {"cpu": 1 << 20}
 ACCELERATOR_CHUNK_ENTRIES = 1 << 25
 
-
-class Charted(NamedTuple):
-    """Certified results, and the chart that each lies on."""
-
-    amounts: Tensor
-    duals: Tensor
-    flow: Tensor
-    which: Tensor
-    verdict: Tensor
-    smooth: Tensor
-
-    def widened(self, rows: int) -> Self:
-        """The same once more lines are watched."""
-        extra = rows - self.duals.shape[1]
-        return self._replace(duals=pad(self.duals, (0, extra))) if extra else self
-
-
-class Finding(NamedTuple):
-    """What a search leaves for the differentiable half of a call."""
-
-    watch: Watchlist
-    source: Atlas | Layout
-    tensors: tuple[Tensor, ...]  # by scenario: three results, an index into `source`, verdict and smoothness
-    failed: bool
-
-    def binding(self) -> Tensor:
-        """The rows that matter to some scenario's prices: every balance, and the lines that are not loose."""
-        rows, lines = len(self.watch.rows), len(self.watch.corridors)
-        if isinstance(self.source, Atlas):
-            free = self.source.charts.status[self.tensors[3].unique(), -rows:] == FREE
-            loose = free & (self.source.program.curvature[:, -rows:] == 0)
-        else:
-            loose = self.source.loose
-        return positions(~loose.all(0) | (torch.arange(rows, device=loose.device) < rows - lines))
+Result = TypeVar("Result")
 
 
 class Search(Descent):
@@ -73,40 +40,41 @@ class Search(Descent):
         """Each scenario's point and its system in the layout, found by pivoting."""
         self.memory = self.memory.pruned(self.market)
         none = self.watch.corridors[:0]
-        results = [self._regimes(chunk) for chunk in self._chunks(inputs)]
-        points, verdicts, smooth = zip(
-            *results or [(self.memory.regimes.take(none), none, none > 0)], strict=True
-        )
-        point = Point(
-            *map(stacked, zip(*(point.widened(len(self.watch.rows)) for point in points), strict=True))
-        )
-        layout = Layout.of(self.program(inputs), point.status)
-        return _finding(self.watch, layout, (*point, layout.which, stacked(verdicts), stacked(smooth)))
+        results = self._in_chunks(self._regimes, inputs) or [(self.memory.regimes.take(none), none, none > 0)]
+        points, verdicts, smooth = zip(*results, strict=True)
+        fields = zip(*(point.widened(len(self.watch.rows)) for point in points), strict=True)
+        status, values, duals = map(stacked, fields)
+        layout, verdict = Layout.of(self.program(inputs), status), stacked(verdicts)
+        found = Pivoted(status, values, duals, layout.which, verdict, stacked(smooth))
+        return Finding(self.watch, layout, found, failed=bool((verdict != OPTIMAL).any()))
 
     def charted(self, inputs: Inputs, known: bool) -> Finding:
-        """Each scenario's results and its chart, for a batch that shares its costs and limits."""
-        atlas = self.memory.atlas
-        self.memory = self.memory._replace(atlas=atlas.trimmed() if atlas and known else None).pruned(
-            self.market
-        )
-        results = [self._charted(chunk) for chunk in self._chunks(inputs)]
+        """Each scenario's results and its chart. The batch is not empty, and shares its costs and limits."""
+        atlas = self.memory.atlas.trimmed() if self.memory.atlas and known else None
+        self.memory = self.memory._replace(atlas=atlas).pruned(self.market)
+        results = self._in_chunks(self._charted, inputs)
         atlas = self.memory.atlas
         assert atlas is not None
         fields = zip(*(result.widened(len(atlas.watch.rows)) for result in results), strict=True)
-        return _finding(atlas.watch, atlas, tuple(map(stacked, fields)))
+        found = Charted(*map(stacked, fields))
+        return Finding(atlas.watch, atlas, found, failed=bool((found.verdict != OPTIMAL).any()))
 
-    def _chunks(self, inputs: Inputs) -> Iterator[Inputs]:
+    def _in_chunks(self, solve: Callable[[Inputs], Result], inputs: Inputs) -> list[Result]:
+        """Solve chunk by chunk. A young memory gives poor starts, so it learns from small chunks first."""
         count, buses = inputs.demand.shape
-        entries, start = CHUNK_ENTRIES.get(self.market.device.type, ACCELERATOR_CHUNK_ENTRIES), 0
+        entries = CHUNK_ENTRIES.get(self.market.device.type, ACCELERATOR_CHUNK_ENTRIES)
+        results, start = [], 0
         while start < count:
-            # A young memory gives poor starts, so it learns from small chunks first.
-            size = max(1, min(entries // (self.watch.matrix.shape[1] + buses), 16 * self.memory.scenarios))
-            yield inputs if size >= count and not start else inputs.between(start, start + size)
-            self.memory = self.memory._replace(scenarios=self.memory.scenarios + min(size, count - start))
+            fitting = entries // (self.watch.matrix.shape[1] + buses)
+            size = max(1, min(fitting, 16 * self.memory.scenarios, count - start))
+            results.append(solve(inputs if size == count else inputs.between(start, start + size)))
+            self.memory = self.memory._replace(scenarios=self.memory.scenarios + size)
             start += size
+        return results
 
     def _regimes(self, inputs: Inputs) -> tuple[Point, Tensor, Tensor]:
-        if self.memory.scenarios:
+        warm = len(self.memory.regimes.status) > 0
+        if warm:
             outcome = self.descend(inputs)
             for scenario in positions(outcome.verdict == UNDECIDED)[:, None]:
                 outcome = outcome.put(scenario, self.ask_layer(inputs.take(scenario)))
@@ -115,7 +83,7 @@ class Search(Descent):
         point, smooth = face_kinks(self, inputs, outcome)
         solved = outcome.verdict == OPTIMAL
         # Even an infeasible first scenario leaves a start, so that the next need not go to the layer.
-        self.memory = self.memory.remember(point.take(positions(solved)) if self.memory.scenarios else point)
+        self.memory = self.memory.remember(point.take(positions(solved)) if warm else point)
         if len(failed := positions(~solved)):
             point.status[failed] = IDLE
             point.status[failed, -len(self.watch.rows) :] = FREE
@@ -147,7 +115,3 @@ class Search(Descent):
         return Charted(
             amounts, point.duals, self.market.flows(amounts, inputs.demand), which, verdict, smooth
         )
-
-
-def _finding(watch: Watchlist, source: Atlas | Layout, tensors: tuple[Tensor, ...]) -> Finding:
-    return Finding(watch, source, tensors, failed=bool((tensors[-2] != OPTIMAL).any()))
