@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from torchlmb.census import quantities
 from torchlmb.census.buses import bus_frame, coverage_notices, has_load
+from torchlmb.census.table import check_kind
 from torchlmb.errors import InputError, listing
 from torchlmb.network.grid import Floats, Ints, Network
 
@@ -47,6 +48,7 @@ def assign_tracts(
     `tracts` is as from `read_tracts`, with all four columns. `locations` is as from `read_locations`, and
     defaults to the case's own coordinates.
     """
+    check_kind(network, "network", Network, "read_network")
     if not isinstance(max_distance_km, Real) or not max_distance_km > 0:
         raise InputError(f"max_distance_km must be a positive number, got {max_distance_km!r}")
     notices: list[str] = []

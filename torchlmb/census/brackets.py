@@ -9,7 +9,7 @@ import pandas as pd
 from torchlmb.census import quantities
 from torchlmb.census.geoids import ID_COLUMNS, read_places
 from torchlmb.census.layout import name_key
-from torchlmb.census.table import FilePath, read_table
+from torchlmb.census.table import FilePath, check_kind, read_table
 from torchlmb.census.tracts import first_rows
 from torchlmb.errors import InputError, listing
 
@@ -78,6 +78,13 @@ def split_by_bracket(groups: pd.DataFrame, brackets: pd.DataFrame) -> pd.DataFra
     The result has the same columns and `bracket`, with `attrs["notices"]`. Every household of a bus still
     uses the same energy. A tract with no brackets stays one group, whose bracket is "all".
     """
+    for frame, name, column, source in (
+        (groups, "groups", "share", "assign_tracts(...).groups"),
+        (brackets, "brackets", "bracket", "read_brackets"),
+    ):
+        check_kind(frame, name, pd.DataFrame, source)
+        if column not in frame:
+            raise InputError(f"{name} has no column {column!r}: it must be as from {source}")
     filled = brackets[brackets["households"] > 0]
     parts = pd.DataFrame(
         {

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchlmb.census import notation, quantities
-from torchlmb.census.table import FilePath, Table, read_table
+from torchlmb.census.table import FilePath, Table, check_kind, read_table
 from torchlmb.errors import InputError, listing
 from torchlmb.network.grid import Flags, Floats, Ints, Network
 
@@ -17,6 +17,7 @@ def read_income(path: FilePath, network: Network, *, decimal: str | None = None)
     The result is like `Assignment.buses`, with `attrs["notices"]`. A bus that the file leaves out, or
     gives no figures for, has no households.
     """
+    check_kind(network, "network", Network, "read_network")
     names = [quantities.NAMES["households"], quantities.NAMES["income"]]
     table = read_table(path, expect=[*BUS_COLUMNS, *names[0], *names[1]], decimal=decimal)
     position = bus_positions(table, network)
@@ -57,6 +58,7 @@ def read_locations(path: FilePath, network: Network, *, decimal: str | None = No
     The result has `lat` and `lon`, indexed by bus id in the network's order, with `attrs["notices"]`. A
     bus that the file does not place is NaN.
     """
+    check_kind(network, "network", Network, "read_network")
     expect = [*BUS_COLUMNS, *quantities.NAMES["lat"], *quantities.NAMES["lon"]]
     table = read_table(path, expect=expect, decimal=decimal)
     position = bus_positions(table, network)

@@ -157,6 +157,12 @@ def as_path(path: FilePath) -> Path:
     return Path(os.path.expanduser(path))
 
 
+def check_kind(value: object, name: str, kind: type, source: str) -> None:
+    """Refuse an argument of another class, such as one out of order. `source` is what makes a right one."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, as from {source}, not a {type(value).__name__}")
+
+
 def check_decimal(decimal: str | None) -> None:
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", got {decimal!r}')

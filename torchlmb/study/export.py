@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow.csv
 import torch
 
-from torchlmb.census.table import FilePath, as_path
+from torchlmb.census.table import FilePath, as_path, check_kind
 from torchlmb.equity.factors import Factors
 from torchlmb.errors import InputError, listing
 from torchlmb.study.folder import hash_inputs, read_record, replacing, sha256
@@ -23,6 +23,7 @@ def write_jacobian(jacobian: Jacobian, path: FilePath, *, inputs: Iterable[FileP
 
     `inputs` are the files that the matrix came from, whose hashes the metadata records.
     """
+    check_kind(jacobian, "jacobian", Jacobian, "labelled_jacobian")
     path = as_path(path)
     suffix, values = check_suffix(path), jacobian.values
     metadata = {

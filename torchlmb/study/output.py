@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from torchlmb.census.table import FilePath, as_path
+from torchlmb.census.table import FilePath, as_path, check_kind
 from torchlmb.equity.factors import Factors
 from torchlmb.errors import Notice
 from torchlmb.study.analysis import Study
@@ -42,6 +42,7 @@ def write_study(
     # Imported here to keep matplotlib out of `import torchlmb`.
     from torchlmb.study.report import render
 
+    check_kind(study, "study", Study, "run_study")
     metadata: dict[str, Any] = {
         "network": study.network.name,
         "options": study.lmb.metadata["options"],

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
+from torchlmb.census.table import check_kind
 from torchlmb.equity.factors import Factors
 from torchlmb.study.analysis import ROUNDING, Study
 from torchlmb.study.figures.canvas import canvas, plain
@@ -15,6 +16,7 @@ _DECADES = 7
 
 def lmb_heat_map(study: Study) -> Figure:
     """The LMB among the buses with households, or among the 1,200 with the most, in the case's order."""
+    check_kind(study, "study", Study, "run_study")
     count = study.buses["households"].to_numpy()
     peopled = int((count > 0).sum())
     shown = np.sort(np.argsort(-count, kind="stable")[: min(peopled, MOST_BUSES)])

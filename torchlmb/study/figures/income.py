@@ -6,6 +6,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from torchlmb.census.table import check_kind
 from torchlmb.study.analysis import ROUNDING, Study, inhabited
 from torchlmb.study.figures.canvas import INCOME, canvas, mark_log, marker_area, plain
 
@@ -34,6 +35,7 @@ def lmb_to_others_by_income(study: Study) -> Figure:
 
 
 def _against_income(study: Study, title: str, panels: dict[str, str]) -> Figure:
+    check_kind(study, "study", Study, "run_study")
     # The largest places are drawn last, so that a crowd of small ones does not cover them.
     buses = inhabited(study).sort_values("households")
     count, income = buses["households"].to_numpy(), buses["household_income"].to_numpy()

@@ -14,7 +14,7 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from torchlmb.census.table import FilePath, as_path
+from torchlmb.census.table import FilePath, as_path, check_kind
 from torchlmb.errors import InputError, Notice, listing
 from torchlmb.network.grid import Floats
 from torchlmb.study.analysis import Study, full_branches, inhabited
@@ -28,6 +28,7 @@ _NO_DATA = "0.85"
 
 def network_map(study: Study, geojson: FilePath | None = None) -> Figure:
     """Buses coloured by household income, and lines. A GeoJSON file adds the tracts, coloured likewise."""
+    check_kind(study, "study", Study, "run_study")
     points = study.locations[["lon", "lat"]].to_numpy()
     placed = np.isfinite(points).all(axis=1)
     if not placed.any():
