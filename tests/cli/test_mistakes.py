@@ -15,6 +15,9 @@ UTILITIES = f"{RUN} --tariff cost-of-service --utilities bad.csv"
     ("line", "bad", "words"),
     [
         ("run none.m --income income.csv --out out", "", "none.m: no such file"),
+        ("run income.csv --income two.m --out out", "", "income.csv is named as a table, but a grid case"),
+        ("run two.m --income two.m --out out", "", "two.m is a grid case, but a table is wanted"),
+        ("run ~/two.m --income ~/bad.csv --out out", "bus\n3\n", "no column 'households'"),
         ("run two.m --out out", "", "either as --income FILE or as --tracts FILE"),
         (f"{RUN} --tracts census.csv", "", "either as --income FILE or as --tracts FILE"),
         ("run two.m --income income.csv", "", "--out"),
@@ -63,7 +66,8 @@ UTILITIES = f"{RUN} --tariff cost-of-service --utilities bad.csv"
     ],
     ids=lambda value: value[-30:],
 )
-def test_a_mistake_is_one_line_and_writes_nothing(cli, line, bad, words):
+def test_a_mistake_is_one_line_and_writes_nothing(cli, line, bad, words, monkeypatch):
+    monkeypatch.setenv("HOME", str(Path.cwd()))
     Path("bad.csv").write_text(bad)
     before = contents(Path())
     result = cli(line)

@@ -23,6 +23,13 @@ _SEPARATORS = ("\t", ";", "|", ",")  # the comma is last, as it also turns up in
 # Only units that change no value: "Income (thousands)" must stay unrecognised.
 _PLAIN_UNIT = re.compile(r"[(\[] ?(?:deg|degrees|usd|dollars|(?:\$|usd) ?(?:/|per) ?(?:yr|year)) ?[)\]]")
 
+# How MATPOWER, PowerWorld and PSS/E files open.
+_GRID_CASE = re.compile(
+    r"^(?:function +mpc *=|mpc\.\w+ *=|(?:DATA *\( *\w+ *, *\[|\w+ *\().*\n(?:.*[,)] *\n)*\{ *$"
+    r"|0 */ *END OF [A-Z -]+ DATA)",
+    re.MULTILINE,
+)
+
 
 def name_key(name: str) -> str:
     """A column's name without case, spaces or punctuation."""
@@ -121,6 +128,8 @@ def detect(path: Path, expect: Collection[str], limit: int) -> Layout:
         return Layout(path, limit, "json", header, row)
     if re.match(r"<(?:!doctype|html|\?xml)", start, re.IGNORECASE):
         raise InputError(f"{path} is a web page or XML, not a table: download it again as CSV")
+    if _GRID_CASE.search(start):
+        raise InputError(f"{path} is a grid case, but a table is wanted here")
     if any(line.count(mark) >= MAX_COLUMNS for line in lines for mark in _SEPARATORS):
         raise InputError(f"{path} passes the limit of {MAX_COLUMNS:,} columns")
     separator, sample = _split(lines, keys, path)

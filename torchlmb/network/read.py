@@ -60,7 +60,7 @@ def read_network(
         raise InputError(
             f"path must name a file; Network.from_pypower takes a case dict. Got {type(path).__name__}"
         )
-    path = Path(path)
+    path = Path(os.path.expanduser(path))
     case = _read_case(path, format)
     if "gen" in case.ppc:
         if linear_cost is None and quadratic_cost is None:
@@ -84,6 +84,11 @@ def _read_case(path: Path, format: str | None) -> Case:
         return read_pypsa(path)
     if format == "pypsa":
         raise InputError(f"{path} is not a folder, which is what PyPSA's export_to_csv_folder writes")
+    if format is None and path.suffix.lower() in (".csv", ".tsv", ".xlsx") and os.path.exists(path):
+        raise InputError(
+            f"{path} is named as a table, but a grid case is wanted here: one of {listing(_SUFFIXES)}, "
+            "or the whole folder of a PyPSA export"
+        )
     if format is None and path.suffix.lower() not in _SUFFIXES and os.path.exists(path):
         raise InputError(
             f"{path}: the name does not tell the format. Cases are read from {listing(_SUFFIXES)} files and "
