@@ -44,6 +44,9 @@ def sweep(
         except run.MissingExtra as error:
             complain(error)
             raise typer.Exit(1) from None
+        except KeyboardInterrupt:
+            typer.echo("Interrupted. Finished chunks are kept: the same command resumes.", err=True)
+            raise typer.Exit(130) from None
     typer.echo(
         f"{counts.scenarios:,} scenarios: {counts.solved:,} solved, {counts.infeasible:,} infeasible, "
         f"{counts.failed:,} solver failures."

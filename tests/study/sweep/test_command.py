@@ -1,5 +1,12 @@
+import os
+import signal
+import subprocess
 import sys
+import time
+from contextlib import suppress
+from pathlib import Path
 
+import psutil
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -46,3 +53,43 @@ def test_a_missing_extra_is_one_line(command, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert main([*command, "--workers", "2"]) == 1
     assert capsys.readouterr().err == "error: sweeps need distributed: pip install 'torchlmb[sweep]'\n"
+
+
+def has_saved(process):
+    return any(Path("store.zarr/lmp").glob("c.*"))
+
+
+def has_a_worker(process):
+    with suppress(psutil.NoSuchProcess):
+        return any(
+            "--multiprocessing-fork" in each.cmdline() for each in psutil.Process(process.pid).children()
+        )
+    return False
+
+
+@pytest.mark.skipif(not hasattr(os, "killpg"), reason="needs process groups")
+@pytest.mark.parametrize(
+    ("flags", "ready"),
+    [([], has_saved), (["--workers", "1"], has_saved), (["--workers", "1"], has_a_worker)],
+    ids=["alone", "workers", "workers starting"],
+)
+def test_ctrl_c_says_how_to_resume_with_no_traceback(command, flags, ready):
+    Path("futures.csv").write_text("scenario,3\n" + "mild,100\n" * 20_000)
+    # A test run in the background would hand down an ignored SIGINT.
+    code = (
+        "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "from torchlmb.cli import main; sys.exit(main())"
+    )
+    line = [sys.executable, "-c", code, *command, "--chunk-size", "1", *flags]
+    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        try:
+            while not ready(process):
+                assert process.poll() is None
+                time.sleep(0.05)
+            os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+            _, printed = process.communicate(timeout=120)
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+    assert process.returncode == 130
+    assert printed.splitlines()[1:] == ["Interrupted. Finished chunks are kept: the same command resumes."]

@@ -2,12 +2,14 @@
 
 import logging
 import pickle
+import signal
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from itertools import islice
+from multiprocessing import resource_tracker
 from queue import Empty, SimpleQueue
 
 import cloudpickle
@@ -103,13 +105,50 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Client]:
             stack.enter_context(
                 dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
             )
-            scheduler = stack.enter_context(_local_cluster(workers)).scheduler_address
+            with _interrupt_deferred(), _interrupts_blocked():
+                scheduler = stack.enter_context(_local_cluster(workers)).scheduler_address
         try:
             client = Client(scheduler, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
         stack.callback(client.close)
         yield client
+
+
+@contextmanager
+def _interrupt_deferred() -> Iterator[None]:
+    """Hold the first Ctrl-C until the block ends: Dask cannot close a cluster that is half started."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+
+    def hold(*_: object) -> None:
+        signal.signal(signal.SIGINT, handler)
+
+    signal.signal(signal.SIGINT, hold)
+    try:
+        yield
+    finally:
+        if signal.signal(signal.SIGINT, handler) is not hold:
+            signal.raise_signal(signal.SIGINT)
+
+
+@contextmanager
+def _interrupts_blocked() -> Iterator[None]:
+    """Threads and processes started inside never see Ctrl-C, which a terminal sends to all of them.
+
+    Each worker would print a traceback. This process still gets the signal, and closes the cluster.
+    """
+    if not hasattr(signal, "pthread_sigmask"):  # Windows
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would unblock the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _local_cluster(workers: int | None) -> LocalCluster:
