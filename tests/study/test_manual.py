@@ -10,7 +10,12 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 @pytest.mark.parametrize(
-    ("page", "written"), [("command-line.md", "island/report.html"), ("exports.md", "burden_by_limit.csv")]
+    ("page", "written"),
+    [
+        ("command-line.md", "island/report.html"),
+        ("exports.md", "burden_by_limit.csv"),
+        ("sweeps.md", "island.zarr/zarr.json"),
+    ],
 )
 def test_the_pages_code_runs(page, written, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
