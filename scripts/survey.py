@@ -1,6 +1,6 @@
 """Compare the OPF with an outside solver on every public case.
 
-    python scripts/survey.py [--buses 10000] [NAME ...]
+    python scripts/survey.py [--buses 10000] [--jobs 2] [NAME ...]
 
 It runs every PGLib-OPF case up to that size and every MATPOWER case with costs, prints a line a case and
 a tally, and exits with 1 if any case disagrees.
@@ -12,6 +12,7 @@ import sys
 import time
 import warnings
 from collections import Counter
+from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
 
@@ -105,34 +106,40 @@ def public_cases(buses: int) -> list[Path]:
     return sorted(paths, key=lambda path: path.stat().st_size)
 
 
+def attempt(path: Path) -> tuple[Report, float]:
+    """`check`, with what stops it as an outcome, and its seconds."""
+    start = time.perf_counter()
+    try:
+        report = check(path)
+    except InputError as error:
+        report = (
+            Report("no costs", [], {}) if "linear_cost" in str(error) else Report("refused", [str(error)], {})
+        )
+    except Undecided as error:
+        report = Report(f"no referee ({error})", [], {})
+    except Notice as error:
+        report = Report("unsolved", [str(error)], {})
+    return report, time.perf_counter() - start
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--buses", type=int, default=10_000, help="the largest PGLib-OPF case")
+    parser.add_argument("--jobs", type=int, default=2, help="processes, of one thread each")
     options = parser.parse_args()
+    paths = [case_path(name) for name in options.names] or public_cases(options.buses)
     tally: Counter[str] = Counter()
     worst: dict[str, float] = {}
-    for path in [case_path(name) for name in options.names] or public_cases(options.buses):
-        start = time.perf_counter()
-        try:
-            report = check(path)
-        except InputError as error:
-            report = (
-                Report("no costs", [], {})
-                if "linear_cost" in str(error)
-                else Report("refused", [str(error)], {})
-            )
-        except Undecided as error:
-            report = Report(f"no referee ({error})", [], {})
-        except Notice as error:
-            report = Report("unsolved", [str(error)], {})
-        tally["FAILED" if report.faults else report.outcome] += 1
-        worst = {name: max(worst.get(name, 0), report.errors.get(name, 0)) for name in worst | report.errors}
-        details = [f"{name} {error:.0e}" for name, error in report.errors.items()]
-        details += [f"FAILED: {fault}" for fault in report.faults]
-        print(
-            f"{path.stem:38} {time.perf_counter() - start:6.1f} s  {report.outcome:10}", *details, flush=True
-        )
+    with get_context("spawn").Pool(options.jobs, torch.set_num_threads, (1,)) as pool:
+        for path, (report, seconds) in zip(paths, pool.imap(attempt, paths), strict=True):
+            tally["FAILED" if report.faults else report.outcome] += 1
+            worst = {
+                name: max(worst.get(name, 0), report.errors.get(name, 0)) for name in worst | report.errors
+            }
+            details = [f"{name} {error:.0e}" for name, error in report.errors.items()]
+            details += [f"FAILED: {fault}" for fault in report.faults]
+            print(f"{path.stem:38} {seconds:6.1f} s  {report.outcome:10}", *details, flush=True)
     print(dict(tally), "largest errors:", {name: f"{error:.0e}" for name, error in worst.items()})
     return int("FAILED" in tally)
 

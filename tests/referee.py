@@ -194,7 +194,8 @@ class Referee:
             solver = self.piqp_model(*arrays, tolerance, careful)
             if (status := solver.solve()) == piqp.PIQP_SOLVED:
                 return np.array(solver.result.x), -np.array(solver.result.y)
-            if not careful and self._imbalance(*arrays[2:]) > 1e-6:
+            # HiGHS cannot answer that in time on the largest cases.
+            if not careful and self.sizes[2] < 20_000 and self._imbalance(*arrays[2:]) > 1e-6:
                 return None
         raise Undecided(f"PIQP: {status}")
 

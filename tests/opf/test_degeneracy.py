@@ -93,13 +93,6 @@ def test_a_kink_where_a_flat_unit_ties_with_a_curved_one():
     assert_close(jacobian(lambda d: opf(d).lmp, tensor([20, 50])), tensor([0, 0.2]).diag())
 
 
-@pytest.mark.parametrize("earlier", [[20, 100, 0], [20, 100, 5]])
-def test_with_shedding_an_empty_island_pays_the_shedding_price(earlier):
-    opf = DCOPF(two_buses(demand=[20, 100, 0]), shedding_price=1e3)
-    opf(tensor(earlier))
-    assert_close(opf(tensor([20, 100, 0])).lmp, tensor([17, 40, 1e3]))
-
-
 @pytest.mark.parametrize("low", [[0, -np.inf], [-np.inf, -np.inf], [-500, -500]])
 def test_a_tie_leaves_a_two_way_unit_idle(low):
     network = two_buses(
@@ -118,3 +111,13 @@ def test_a_dc_line_that_gains_nothing_is_idle(limit):
     assert_close(solution.flow, tensor([100, 0]))
     assert_close(solution.lmp, tensor([22, 22]))
     assert solution.smooth
+
+
+@pytest.mark.parametrize("earlier", [[20, 100, 0, 0], [20, 100, 5, 5], [20, 100, 5, 0]])
+def test_with_shedding_an_island_with_no_unit_is_smooth_unless_it_is_empty(earlier):
+    opf = DCOPF(two_buses(demand=[20, 100, 0, 0], from_bus=[1, 3], to_bus=[2, 4]), shedding_price=1e3)
+    for demand, smooth in (([20, 100, 0, 0], False), ([20, 100, 5, 0], True)):
+        opf(tensor(earlier))
+        solution = opf(tensor(demand))
+        assert_close(solution.lmp, tensor([17, 40, 1e3, 1e3]))
+        assert solution.smooth == smooth

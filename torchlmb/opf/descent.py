@@ -16,7 +16,17 @@ from torchlmb.opf.pivot import INFEASIBLE, OPTIMAL, UNDECIDED, merit_order, pivo
 from torchlmb.opf.polish import read_regime, resting
 from torchlmb.opf.program import Point, Program, positions
 from torchlmb.opf.regime import Layout, Regime
-from torchlmb.opf.tolerances import CROSSING, FLOW_SLACK, PLAUSIBLE, POWER_SLACK, PROBE, TIE_BREAK
+from torchlmb.opf.tolerances import (
+    CROSSING,
+    FLOW_SLACK,
+    PLAUSIBLE,
+    POWER_SLACK,
+    PRICE_JUMP,
+    PRICE_NOISE,
+    PRICE_TOLERANCE,
+    PROBE,
+    TIE_BREAK,
+)
 
 # The most overloaded lines that one scenario adds to the watchlist at a time.
 NEW_LINES = 32
@@ -60,7 +70,7 @@ class Descent:
         program = self.program(inputs)
         tilted = prepared(program, tie_break)
         start = self.memory.recall(tilted) if start is None else start.widened(len(watch.rows))
-        point, verdict = pivot(tilted, start, steps=100 + 2 * watch.matrix.shape[1])
+        point, verdict = pivot(tilted, start, PRICE_TOLERANCE if tie_break else PRICE_NOISE)
 
         regime = Regime(program, Layout.of(program, point.status))
         exact = regime.settle(program, point)
@@ -140,14 +150,20 @@ class Descent:
 
     def _nudge(self, inputs: Inputs, program: Program, regime: Regime, point: Point, final: Tensor) -> Tensor:
         """How far along the probe every vanishing margin that moves with demand is clearly crossed."""
-        here = margins(program, point, point)
-        if not (final & (here.amin(-1) < 1)).any():
-            return torch.zeros_like(here[:, 0])
-        step = PROBE * program.power
-        moved = self.program(self.market.probed(inputs, step))._replace(power=program.power)
-        change = (margins(moved, regime.step(moved, point), point) - here).abs()
-        slowest = torch.where((here < 1) & (change > CROSSING), change, torch.inf).amin(-1)
-        return torch.where(final, CROSSING * step[:, 0] / slowest, 0.0)
+        here, step = margins(program, point, point), PROBE * program.power
+        nudge, price = torch.zeros_like(here[:, 0]), self.market.options.shedding_price
+        if price is not None:
+            # Where there is no demand and power is dearer than shedding, a MW more and a MW less differ.
+            dearer = (inputs.demand == 0) & (point.duals @ self.watch.rows > price * (1 + PRICE_JUMP))
+            nudge = CROSSING * POWER_SLACK * program.power[:, 0] * dearer.any(-1)
+        if (final & (here.amin(-1) < 1)).any():
+            # Margins are linear in demand, except that shedding's bounds stop at zero.
+            for side in (1,) if price is None else (1, -1):
+                moved = self.program(self.market.probed(inputs, side * step))._replace(power=program.power)
+                change = (margins(moved, regime.step(moved, point), point) - here).abs()
+                slowest = torch.where((here < 1) & (change > CROSSING), change, torch.inf).amin(-1)
+                nudge = torch.maximum(nudge, CROSSING * step[:, 0] / slowest)
+        return torch.where(final, nudge, 0.0)
 
 
 def _largest(values: Tensor) -> Tensor:

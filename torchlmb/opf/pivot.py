@@ -16,7 +16,7 @@ from torchlmb.opf.batched import scatter
 from torchlmb.opf.line_search import line_search
 from torchlmb.opf.program import FREE, LOWER, UPPER, Point, Program, positions
 from torchlmb.opf.regime import Layout, Regime
-from torchlmb.opf.tolerances import FAR, POWER_TOLERANCE, PRICE_TOLERANCE
+from torchlmb.opf.tolerances import FAR, POWER_TOLERANCE, PRICE_NOISE
 
 UNDECIDED, OPTIMAL, INFEASIBLE = 0, 1, 2
 
@@ -63,24 +63,26 @@ def merit_order(program: Program) -> Point:
     return Point(status, program.rhs.new_zeros(status.shape), torch.zeros_like(program.rhs))
 
 
-def pivot(program: Program, start: Point, steps: int) -> tuple[Point, Tensor]:
+def pivot(program: Program, start: Point, tolerance: float) -> tuple[Point, Tensor]:
     """The last point of each scenario and its verdict. `start` needs regular regimes, and nothing more."""
     cost = program.reduced_cost(program.pinned(start.status, start.values), start.duals)
-    point = start._replace(status=_realigned(program, start.status, cost))
+    point = start._replace(status=_realigned(program, start, cost, tolerance))
     alive = torch.arange(len(cost), device=cost.device)
     last, verdicts = point.take(alive), torch.full_like(alive, UNDECIDED)
     crossed = (program.lower - program.upper > POWER_TOLERANCE * program.power).any(-1)
     verdicts[crossed] = INFEASIBLE
 
     finished = crossed
-    for step in range(steps):
+    for step in range(100 + 2 * cost.shape[1]):
         if finished.all():
             break
         if finished.any():
             going = positions(~finished)
             alive, program, point = alive[going], program.take(going), point.take(going)
         # A long search may be chasing rounding errors, so the demand on the signs eases.
-        point, verdict, finished = _advance(program, point, PRICE_TOLERANCE * 10 ** min(step // 25, 3))
+        point, verdict, finished = _advance(
+            program, point, min(tolerance * 10 ** min(step // 25, 3), PRICE_NOISE)
+        )
         done = positions(finished)
         last, verdicts[alive[done]] = last.put(alive[done], point.take(done)), verdict[done]
     return last, verdicts
@@ -106,7 +108,7 @@ def _advance(program: Program, point: Point, tolerance: float) -> tuple[Point, T
     )
     duals = target.duals
     if not finished.all():
-        moved, moved_duals, ray, endless = _step(program, regime, point.duals, standing)
+        moved, moved_duals, ray, endless = _step(program, regime, point.duals, standing, tolerance)
         if (endless := endless & ~finished).any():
             verdict[endless & _separates(program, ray)] = INFEASIBLE
             finished |= endless
@@ -115,7 +117,7 @@ def _advance(program: Program, point: Point, tolerance: float) -> tuple[Point, T
 
 
 def _step(
-    program: Program, regime: Regime, duals: Tensor, standing: _Standing
+    program: Program, regime: Regime, duals: Tensor, standing: _Standing, tolerance: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The next statuses and duals, the ray that led there, and whether nothing stopped it."""
     (status, values, target), cost, wrong, arrived, violation, violator = standing
@@ -141,17 +143,18 @@ def _step(
     # Duals that were for other costs are no place to step from: take the regime's own, and mend the signs.
     if (jump := ~arrived & (drift >= LARGEST_DRIFT * size)).any():
         moved, duals = (
-            torch.where(jump, _realigned(program, status, cost), moved),
+            torch.where(jump, _realigned(program, standing.target, cost, tolerance), moved),
             torch.where(jump, target, duals),
         )
     return moved, duals, ray, ~jump & ~length.isfinite()
 
 
-def _realigned(program: Program, status: Tensor, cost: Tensor) -> Tensor:
+def _realigned(program: Program, point: Point, cost: Tensor, tolerance: float) -> Tensor:
     """Statuses that agree with the reduced costs. No change made here can make a regime singular."""
+    status = point.status
     error = status * cost
     beyond = error > program.curvature * (program.upper - program.lower)
-    return torch.where(error > PRICE_TOLERANCE * program.price, -status * beyond, status)
+    return torch.where(error > tolerance * program.price_scale(point.duals), -status * beyond, status)
 
 
 def _separates(program: Program, ray: Tensor) -> Tensor:

@@ -20,11 +20,13 @@ PLAUSIBLE = 1e-3
 # A missing bound stands beyond this, so that every variable can change sides.
 FAR = 1e4
 
-# Prices. Pivoting aims for signs this right,
+# Prices. Pivoting aims for signs this right, so that it sees the steps of the tilt.
 PRICE_TOLERANCE = 1e-13
-# so that it sees the tilt by which ties are broken,
+# With no tilt, or in a long search, a wrong sign below this is taken for rounding.
+PRICE_NOISE = 1e-10
+# The whole tilt by which ties are broken.
 TIE_BREAK = 1e-9
-# which the certificate, at the true costs, has to allow for. A multiplier this small may mark a kink.
+# The certificate, at the true costs, allows for the tilt. A multiplier this small may mark a kink.
 PRICE_SLACK = 1e-8
 # Prices that differ by more than this, on two sides of a point, make it a kink.
 PRICE_JUMP = 1e-7

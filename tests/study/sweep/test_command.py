@@ -52,7 +52,10 @@ def test_the_command_writes_counts_and_resumes(command, capsys):
 def test_a_missing_extra_is_one_line(command, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert main([*command, "--workers", "2"]) == 1
-    assert capsys.readouterr().err == "error: sweeps need distributed: pip install 'torchlmb[sweep]'\n"
+    assert (
+        capsys.readouterr().err
+        == "error: sweeps need distributed: in torchlmb's folder, pip install '.[sweep]'\n"
+    )
 
 
 def has_saved(process):

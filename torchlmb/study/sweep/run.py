@@ -159,7 +159,7 @@ def _check_options(chunk_size: Any, workers: Any, scheduler: Any) -> None:
 
 def _require(*packages: str) -> None:
     if missing := [package for package in packages if find_spec(package) is None]:
-        raise MissingExtra(f"sweeps need {', '.join(missing)}: pip install 'torchlmb[sweep]'")
+        raise MissingExtra(f"sweeps need {', '.join(missing)}: in torchlmb's folder, pip install '.[sweep]'")
 
 
 def _own_copy(model: BurdenModel) -> tuple[BurdenModel, DCOPF]:
