@@ -51,25 +51,19 @@ class Charts(NamedTuple):
         free = status == FREE
         gauge_gain = torch.where(free[:, None], value_gain, cost_gain)
 
-        slack = torch.where(free, POWER_SLACK * program.power, PRICE_SLACK * program.price_scale(duals))
+        price_slack = PRICE_SLACK * program.price_scale(duals)
+        slack = torch.where(free, POWER_SLACK * program.power, price_slack)
+        # A gauge that demand does not move may sit on its edge for good, as at a tie.
         moves = (probe @ gauge_gain).abs() * PROBE * program.power > slack
         margin = torch.where(moves, CLEARANCE * slack, -slack)
-        movable = program.upper > program.lower
-        low = (
-            torch.where(free, program.lower, torch.where((status == LOWER) & movable, 0.0, -torch.inf))
-            + margin
-        )
-        high = (
-            torch.where(free, program.upper, torch.where((status == UPPER) & movable, 0.0, torch.inf))
-            - margin
-        )
+        side = status * (program.upper > program.lower)
+        low = torch.where(free, program.lower, torch.where(side == LOWER, 0.0, -torch.inf)) + margin
+        high = torch.where(free, program.upper, torch.where(side == UPPER, 0.0, torch.inf)) - margin
 
         imbalance = value_gain @ matrix.T - torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
-        unsettled = cost_gain.abs().sum(1) * program.power * free
-        sound = (imbalance.abs().sum(1) <= POWER_SLACK).all(-1) & (
-            unsettled <= PRICE_SLACK * program.price_scale(duals)
-        ).all(-1)
-        sound &= (status != IDLE).all(-1)
+        balanced = imbalance.abs().sum(1) <= POWER_SLACK
+        stationary = cost_gain.abs().sum(1) * program.power * free <= price_slack
+        sound = balanced.all(-1) & stationary.all(-1) & (status != IDLE).all(-1)
         cost = ((program.slope + program.curvature * values / 2) * values).sum(-1)
         return cls(
             status,
@@ -89,11 +83,9 @@ class Charts(NamedTuple):
         """The gauges of each scenario on the given chart, and whether they are inside its box."""
         gauges = self.gauges.index_select(0, which)
         gauges += grouped(rhs - self.anchor.index_select(0, which), which, self.gauge_gain)
-        above, below = (
-            self.low.index_select(0, which).sub_(gauges),
-            self.high.index_select(0, which).sub_(gauges),
-        )
-        return gauges, (above.amax(-1) < 0) & (below.amin(-1) > 0)
+        to_low = self.low.index_select(0, which).sub_(gauges)
+        to_high = self.high.index_select(0, which).sub_(gauges)
+        return gauges, (to_low.amax(-1) < 0) & (to_high.amin(-1) > 0)
 
 
 class Atlas(NamedTuple):

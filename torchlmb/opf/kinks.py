@@ -10,6 +10,8 @@ from torchlmb.opf.program import Point, positions
 from torchlmb.opf.regime import Layout, Regime
 from torchlmb.opf.tolerances import PRICE_JUMP, PROBE
 
+FURTHER_NUDGES = 2
+
 
 def face_kinks(descent: Descent, inputs: Inputs, outcome: Outcome) -> tuple[Point, Tensor]:
     """Each scenario's point, on the side of more demand where that is feasible, and whether it is smooth."""
@@ -18,6 +20,11 @@ def face_kinks(descent: Descent, inputs: Inputs, outcome: Outcome) -> tuple[Poin
         both, nudge = suspects.repeat(2), outcome.nudge[suspects, None]
         twice, nudges = inputs.take(both), torch.cat([nudge, -nudge])
         away = descent.descend(descent.market.probed(twice, nudges), point.take(both))
+        # The next regime may have a margin of zero too, and one that takes longer to cross.
+        for _ in range(FURTHER_NUDGES):
+            if away.nudge.any():
+                nudges = nudges + nudges.sign() * away.nudge[:, None]
+                away = descent.descend(descent.market.probed(twice, nudges), away.point)
         # Coming back undoes the ordinary changes of regime on the way, and keeps those at the kink.
         # A tilt would move the kink a hair, and bring both sides back to the same regime.
         back = descent.descend(twice, away.point, tie_break=0.0)
