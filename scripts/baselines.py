@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from cvxpylayers.torch import CvxpyLayer
+from highspy import HighsModelStatus
+from piqp import PIQP_SOLVED
 from torch import Tensor
 
 from tests.referee import Referee
@@ -110,25 +112,30 @@ def best_loop(network: Network, demand: Tensor, limits: dict[str, Tensor]) -> tu
     referee = Referee(network)
     programs = [referee.arrays(demand[k], **rows(limits, k))[2:] for k in range(len(demand))]
     piqp, highs = referee.piqp_model(*referee.arrays(), 1e-8), referee.highs_model(*referee.arrays())
-    highs.setOptionValue("time_limit", 60.0)
+    highs.setOptionValue("time_limit", 10.0)  # for the trial, in all
     buses, units = (np.arange(size, dtype=np.int32) for size in (len(network.bus_ids), referee.sizes[0]))
 
-    def with_piqp(rhs: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    def with_piqp(rhs: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
         piqp.update(b=rhs, **({"x_l": low, "x_u": high} if limits else {}))
-        piqp.solve()
+        return piqp.solve() == PIQP_SOLVED
 
-    def with_highs(rhs: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    def with_highs(rhs: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
         highs.changeRowsBounds(len(buses), buses, rhs[buses], rhs[buses])
         if limits:
             highs.changeColsBounds(len(units), units, low[units], high[units])
         highs.run()
+        return highs.getModelStatus() == HighsModelStatus.kOptimal
 
-    def seconds(solve: Callable[..., None], some: list[tuple[np.ndarray, ...]]) -> float:
-        return timed(lambda: [solve(*arrays) for arrays in some]) / len(some)
+    def seconds(solve: Callable[..., bool], some: list[tuple[np.ndarray, ...]]) -> float:
+        solved: list[bool] = []
+        elapsed = timed(lambda: solved.extend(solve(*arrays) for arrays in some))
+        # A solver that gives up is not fast.
+        return elapsed / len(some) if np.mean(solved) > 0.95 else np.inf
 
     solvers = {"PIQP": with_piqp, "HiGHS": with_highs}
-    seconds(with_highs, programs[:1])
+    with_highs(*programs[0])
     name = min(solvers, key=lambda name: seconds(solvers[name], programs[1:17]))
+    highs.setOptionValue("time_limit", np.inf)
     return seconds(solvers[name], programs), name
 
 

@@ -3,6 +3,7 @@
 The variables are generation, flows, angles, one cost for each piecewise-linear unit, shedding and DC flows.
 """
 
+import copy
 from typing import NamedTuple
 
 import highspy
@@ -178,6 +179,8 @@ class Referee:
 
     def _imbalance(self, rhs, low, high):
         """The least power that buses must gain or lose for the limits to hold, for when a solver gives up."""
+        if self.sizes[2] > 20_000:
+            return self._imbalance_by_piqp(rhs, low, high)
         highs, buses = (
             self.highs_model(0 * np.isfinite(low), np.zeros(len(low)), rhs, low, high),
             self.sizes[2],
@@ -189,13 +192,25 @@ class Referee:
         found = _run(highs)
         return np.inf if found is None else found[0][len(low) :].sum()
 
+    def _imbalance_by_piqp(self, rhs, low, high):
+        """The same for the largest cases, where HiGHS runs out of time. It returns a bound from the dual."""
+        buses, elastic = self.sizes[2], copy.copy(self)
+        gains = sp.eye_array(len(rhs), buses)
+        elastic.equalities = sp.hstack([self.equalities, gains, -gains])
+        elastic.inequalities = sp.hstack([self.inequalities, sp.csr_array((len(self.row_low), 2 * buses))])
+        slope = np.r_[np.zeros(len(low)), np.ones(2 * buses)]
+        bounds = np.r_[low, np.zeros(2 * buses)], np.r_[high, np.full(2 * buses, np.inf)]
+        solver = elastic.piqp_model(0 * slope, slope, rhs, *bounds, 1e-6)
+        if (status := solver.solve()) != piqp.PIQP_SOLVED:
+            raise Undecided(f"PIQP: {status}")
+        return solver.result.info.dual_obj
+
     def _piqp(self, *arrays):
         for tolerance, careful in ((1e-11, False), (1e-10, True), (1e-9, True), (1e-8, True)):
             solver = self.piqp_model(*arrays, tolerance, careful)
             if (status := solver.solve()) == piqp.PIQP_SOLVED:
                 return np.array(solver.result.x), -np.array(solver.result.y)
-            # HiGHS cannot answer that in time on the largest cases.
-            if not careful and self.sizes[2] < 20_000 and self._imbalance(*arrays[2:]) > 1e-6:
+            if not careful and self._imbalance(*arrays[2:]) > 1e-6:
                 return None
         raise Undecided(f"PIQP: {status}")
 

@@ -163,18 +163,14 @@ class DCOPF(Precise):
                 arguments.check_costs_and_limits(self._topology, inputs, batch)
             finding = search.charted(inputs, known) if charted else search.regimes(inputs)
             if finding.failed:
-                failure.report(
-                    search, inputs, finding.scenarios.verdict, batch, mask=self.on_failure == "mask"
-                )
+                verdict = finding.scenarios.verdict
+                failure.report(search, inputs, verdict, batch, mask=self.on_failure == "mask")
         return search, finding
 
     def _search(self, device: torch.device) -> Search:
         search, flow = self._searches.get(device), self.base_flow
-        flow = (
-            None
-            if flow is None
-            else torch.func.debug_unwrap(flow).detach().to(device, torch.float64, copy=True)
-        )
+        if flow is not None:  # the buffer may have been loaded, edited or swapped since the last call
+            flow = torch.func.debug_unwrap(flow).detach().to(device, torch.float64, copy=True)
         if search is None or not search.market.has_base_flow(flow):
             search = self._searches[device] = Search(Market(self._topology, self._options, flow, device))
         return search

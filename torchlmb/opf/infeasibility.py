@@ -1,17 +1,22 @@
 """Why a scenario has no dispatch, found by relaxing it one kind of limit at a time."""
 
 import warnings
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from torchlmb.errors import listing
 from torchlmb.network.grid import Floats
 from torchlmb.opf.layer import all_bounds, physics
 from torchlmb.opf.market import Market
 from torchlmb.opf.offers import Inputs
-from torchlmb.opf.tolerances import NEGLIGIBLE
+from torchlmb.opf.tolerances import NEGLIGIBLE, ROUGHLY_NEGLIGIBLE
+
+# The most that the second solver may spend on one relaxation.
+SECONDS = 60
 
 
 class Relaxation(NamedTuple):
@@ -35,27 +40,27 @@ def relax(market: Market, inputs: Inputs) -> Relaxation | None:
     placement, corridors = market.offers.placement, market.lines.corridors.cpu().numpy()
     forced = (placement @ np.clip(0.0, lower, upper)).clip(min=0) + (-load).clip(min=0)
 
+    ceilings = (load.clip(min=0), forced, np.full(len(low), np.inf))
+
     for stage in range(3):
         amounts = cp.Variable(len(lower), bounds=[lower, upper])
-        short = cp.Variable(len(load), bounds=[0, load.clip(min=0)])
-        surplus = cp.Variable(len(load), bounds=[0, forced if stage else 0])
-        overload = cp.Variable(len(low), bounds=[0, np.inf if stage == 2 else 0])
-        limits = [
-            (sign * flow[corridors[finite]] - overload[finite] <= sign * bound[finite], finite)
-            for sign, bound in ((-1, low), (1, high))
-            for finite in [np.flatnonzero(np.isfinite(bound))]
+        short, surplus, overload = slacks = [
+            _up_to(most if k <= stage else np.zeros(len(most))) for k, most in enumerate(ceilings)
         ]
         balance = placement @ amounts + short - surplus - withdrawal == load
-        kept = [limit for limit, finite in limits if len(finite)]
-        problem = cp.Problem(
-            cp.Minimize(cp.sum((short, surplus, overload)[stage])), [balance, *kept, *constraints]
-        )
-        if _solved(problem):
-            parts = [np.zeros(len(load)), np.zeros(len(load)), np.zeros(len(low))]
-            parts[stage] = np.asarray((short, surplus, overload)[stage].value).clip(min=0) * unit
+        limits = {
+            side: (finite, sign * flow[corridors[finite]] - overload[finite] <= sign * bound[finite])
+            for side, (sign, bound) in enumerate(((-1, low), (1, high)))
+            if len(finite := np.flatnonzero(np.isfinite(bound)))
+        }
+        everything = [balance, *(limit for _, limit in limits.values()), *constraints]
+        problem = cp.Problem(cp.Minimize(cp.sum(slacks[stage]) if slacks[stage].size else 0), everything)
+        if _solved(problem, trusted_above=ROUGHLY_NEGLIGIBLE * market.power / unit):
+            parts = [np.zeros(len(most)) for most in ceilings]
+            parts[stage] = np.asarray(slacks[stage].value).clip(min=0) * unit
             binding = np.zeros((2, len(low)))
-            for side, (limit, finite) in enumerate(limits):
-                binding[side, finite] = limit.dual_value if len(finite) else 0.0
+            for side, (finite, limit) in limits.items():
+                binding[side, finite] = limit.dual_value
             return Relaxation(parts[0], parts[1], parts[2], binding)
         if problem.status not in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
             break
@@ -104,17 +109,30 @@ def explain(market: Market, inputs: Inputs) -> str:
     return f"{cause}{'' if relaxation.surplus.any() else ', with the generators at their maximum'}. {advice}"
 
 
-def _solved(problem: cp.Problem) -> bool:
-    for solver in (cp.CLARABEL, cp.SCIPY):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                problem.solve(solver=solver)
-        except cp.SolverError:
-            continue
-        if problem.status in (cp.OPTIMAL, cp.INFEASIBLE):
+def _up_to(most: Floats) -> cp.Expression:
+    """Between 0 and `most`. A variable with no room slows an interior-point method, so it is left out."""
+    room = np.flatnonzero(most > 0)
+    if not len(room):
+        return cp.Constant(np.zeros(len(most)))
+    return sp.eye_array(len(most), format="csc")[:, room] @ cp.Variable(len(room), bounds=[0, most[room]])
+
+
+def _solved(problem: cp.Problem, trusted_above: float) -> bool:
+    attempts: dict[str, dict[str, Any]] = {
+        cp.CLARABEL: {"direct_solve_method": "qdldl"},
+        cp.SCIPY: {"scipy_options": {"method": "highs", "time_limit": SECONDS}},
+    }
+    for solver, options in attempts.items():
+        with suppress(cp.SolverError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            least = problem.solve(solver=solver, **options)
+            if problem.status == cp.OPTIMAL or (
+                problem.status == cp.OPTIMAL_INACCURATE and least > trusted_above
+            ):
+                return True
+        if problem.status == cp.INFEASIBLE:
             break
-    return problem.status == cp.OPTIMAL
+    return False
 
 
 def _limits(market: Market, inputs: Inputs, multipliers: Floats) -> str:

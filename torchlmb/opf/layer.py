@@ -1,7 +1,7 @@
 """The DC OPF in cvxpy, wrapped in a `CvxpyLayer`. This is the module's solver."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -47,9 +47,9 @@ def physics(market: Market) -> Physics:
     typical = float(np.median(np.abs(reactance[reactance != 0]))) if reactance.any() else 1.0
 
     flow, angle = cp.Variable(len(on)), cp.Variable(incidence.shape[1])
-    ohm = cp.multiply(np.where(on, reactance / typical, 1.0), flow) == incidence @ angle - topology.shift / (
-        typical * unit
-    )
+    # Angles are scaled so that a typical reactance is 1. A branch out of service gets flow = 0.
+    reactance, shift = np.where(on, reactance / typical, 1.0), topology.shift / (typical * unit)
+    ohm = cp.multiply(reactance, flow) == incidence @ angle - shift
     withdrawal, constraints = incidence.T @ flow, [ohm, angle[topology.references] == 0]
     if market.loss_factor.any():
         loss = cp.Variable(len(market.fixed_loss))
@@ -64,45 +64,35 @@ class Layer:
 
     def __init__(self, market: Market, backend: str, finite: list[Tensor]) -> None:
         self.market, self.finite = market, finite
-        placement, penalty = market.offers.placement, market.options.flow_penalty
-        buses, offers = placement.shape
+        buses, offers = market.offers.placement.shape
         self._unit, flow, withdrawal, constraints = physics(market)
-
         amounts = cp.Variable(offers)
         load, slope = cp.Parameter(buses), cp.Parameter(offers)
         curvature, tau = cp.Parameter(offers, nonneg=True), cp.Parameter(nonneg=True)
-        balance = placement @ amounts - withdrawal == load
 
-        # Every bound is a parameter: Moreau drops a constant one.
+        balance = market.offers.placement @ amounts - withdrawal == load
+
         corridors = flow[market.lines.corridors.cpu().numpy()] if len(market.lines.corridors) else flow
-        bounds, limits = [], []
-        for quantity, sign, mask in zip(
-            (amounts, amounts, corridors, corridors), (-1, 1) * 2, finite, strict=True
-        ):
-            if mask.any():
-                bounds.append(cp.Parameter(int(mask.sum())))
-                limits.append(sign * quantity[mask.cpu().numpy()] <= sign * bounds[-1])
+        amount_bounds, amount_limits = _between(amounts, *finite[:2])
+        flow_bounds, flow_limits = _between(corridors, *finite[2:])
+        parameters = [load, curvature, slope, *amount_bounds, *flow_bounds]
 
-        self._rooted = offers * (buses + sum(bound.size for bound in bounds)) > DENSE_OBJECTIVE
-        if self._rooted:
+        self._rooted = offers * sum(parameter.size for parameter in parameters) > DENSE_OBJECTIVE
+        if self._rooted:  # `curvature` is then given as its square root
             spend = cp.Variable()
             constraints.append(spend == slope @ amounts)
             cost = cp.sum_squares(cp.multiply(curvature, amounts)) / 2 + spend
         else:
             cost = curvature @ cp.square(amounts) / 2 + slope @ amounts
-        if penalty:
+        if market.options.flow_penalty:
             cost += tau * cp.sum_squares(flow) / 2
+            parameters.append(tau)
 
-        self._layer = CvxpyLayer(
-            cp.Problem(cp.Minimize(cost), [balance, *limits, *constraints]),
-            parameters=[load, curvature, slope, *bounds, *([tau] if penalty else [])],
-            variables=[
-                amounts,
-                flow if flow.size else amounts,
-                *(c.dual_variables[0] for c in (balance, *limits)),
-            ],
-            **layer_arguments(backend),
-        )
+        problem = cp.Problem(cp.Minimize(cost), [balance, *amount_limits, *flow_limits, *constraints])
+        duals = [constraint.dual_variables[0] for constraint in (balance, *flow_limits)]
+        # cvxpy drops a variable of size zero, so with no branches any other fills its place.
+        results = [amounts, flow if flow.size else amounts, *duals]
+        self._layer = CvxpyLayer(problem, parameters, results, **layer_arguments(backend))
 
     def __call__(self, inputs: Inputs) -> Answer:
         """Solve a batch, on the host. Gradients pass back through the backend."""
@@ -127,9 +117,9 @@ class Layer:
         amounts, flow, prices, *duals = (result.to(market.device) for result in results)
 
         congestion = amounts.new_zeros(batch, len(market.lines.corridors))
-        for mask, sign in ((self.finite[3], -1), (self.finite[2], 1)):
+        for mask, sign in zip(self.finite[2:], (1, -1), strict=True):
             if mask.any():
-                congestion[:, mask] += sign * duals.pop().detach()
+                congestion[:, mask] += sign * duals.pop(0).detach()
         flow = flow[:, : len(market.lines.leader)]
         return Answer(amounts * unit, flow * unit, -prices * price, congestion * price)
 
@@ -157,7 +147,16 @@ class Layers:
             return error
 
 
-def all_bounds(market: Market, inputs: Inputs) -> tuple[Any, ...]:
+def all_bounds(market: Market, inputs: Inputs) -> tuple[Tensor, ...]:
     """The lower and upper bounds of the offers, then those of every corridor."""
     terms = market.offers.terms(inputs)
     return (terms.lower, terms.upper, *market.lines.bounds(inputs.flow_limit, market.lines.corridors))
+
+
+def _between(quantity: cp.Expression, *finite: Tensor) -> tuple[list[cp.Parameter], list[cp.Constraint]]:
+    """Lower, then upper bounds where they are finite. They are parameters, for Moreau drops constant ones."""
+    sides = [(sign, mask.cpu().numpy()) for sign, mask in zip((-1, 1), finite, strict=True) if mask.any()]
+    bounds = [cp.Parameter(int(mask.sum())) for _, mask in sides]
+    return bounds, [
+        sign * quantity[mask] <= sign * bound for (sign, mask), bound in zip(sides, bounds, strict=True)
+    ]

@@ -11,8 +11,9 @@ POWER_TOLERANCE = 1e-11
 POWER_SLACK = 1e-10
 # The flows of a whole power flow differ from the watched rows' by rounding, so they get more.
 FLOW_SLACK = 1e-9
-# A relaxation shows infeasibility only beyond the error of its own solver.
+# A relaxation shows infeasibility only beyond its solver's error, at full accuracy and short of it.
 NEGLIGIBLE = 1e-7
+ROUGHLY_NEGLIGIBLE = 1e-4
 # The step along the market's probe that shows which margins move with demand.
 PROBE = 1e-4
 # A solver's answer that breaks the constraints by more than this is not worth polishing.
