@@ -77,7 +77,7 @@ def train(opf: DCOPF, demand: Tensor, **overrides: Tensor) -> tuple[float, Tenso
 def errors(network: Network, demand: Tensor, prices: Tensor, gradient: Tensor) -> tuple[float, float]:
     """The largest errors in 16 scenarios. ∂LMP/∂demand is symmetric, so the gradient is one difference."""
     referee, price_errors, gradient_errors = Referee(network), [], []
-    step = 0.02 / len(network.bus_ids)
+    step = 5e-5 * demand.mean().item()
     for k in range(0, len(demand), len(demand) // 16):
         below, here, above = (referee.solve(demand[k] + shift).lmp for shift in (-step, 0, step))
         price_errors.append(np.abs(prices[k].numpy() - here).max())
@@ -109,6 +109,7 @@ def batch(options: argparse.Namespace) -> Rows:
             "forward loop": f"{milliseconds(loop)} ({solver})",
             "torchlmb": milliseconds(warm),
             "speed-up": against(layer / warm, "×", least=target),
+            "slowest": f"{layer * SCENARIOS / max(trial[1] for trial in trials):.0f}×",
             "cold": f"{layer / cold:.0f}×",
             "with limits": f"{layer / by_limit:.0f}×",
             "one at a time": f"{layer / alone:.1f}×",

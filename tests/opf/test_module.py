@@ -20,7 +20,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.cases import case_path
 from tests.networks import scenarios, tensor, triangle, two_buses
 from torchlmb import DCOPF, InputError, read_network
-from torchlmb.opf import memory
+from torchlmb.opf import descent, memory
 
 DEMAND, PRICES = tensor([20, 100]), tensor([17, 40])
 OPTIONS = [{}, {"shedding_price": 1e3, "on_failure": "mask"}, {"flow_penalty": 1e-3, "losses": True}]
@@ -252,3 +252,18 @@ def test_losses_follow_their_buffer():
     assert_close(opf(DEMAND), fresh(50)(DEMAND))
     opf.base_flow.fill_(20)
     assert_close(opf(DEMAND), fresh(20)(DEMAND))
+
+
+def test_a_narrow_regime_is_charted_before_a_scenario_meets_it(monkeypatch):
+    # The middle unit is marginal only between 100 and 100.01 MW.
+    network = two_buses(
+        flow_limit=1e3,
+        generator_bus=[1, 1, 1],
+        generation_max=[100, 0.01, 100],
+        linear_cost=[10, 20, 30],
+        quadratic_cost=0,
+    )
+    opf = DCOPF(network)
+    opf(tensor([[0, 97.5], [0, 102.5]] * 100))
+    monkeypatch.setattr(descent, "pivot", None)
+    assert_close(opf(tensor([0, 100.005])).lmp, tensor([20, 20]))

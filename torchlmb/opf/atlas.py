@@ -6,6 +6,7 @@ for the *gauges*: the value of each free variable, and the reduced cost of each 
 well inside some chart's box is solved by two small products, and is not at a kink.
 """
 
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import torch
@@ -18,9 +19,11 @@ from torchlmb.opf.program import FREE, IDLE, LOWER, UPPER, Point, Program, posit
 from torchlmb.opf.regime import Layout, Regime
 from torchlmb.opf.tolerances import CLEARANCE, POWER_SLACK, PRICE_SLACK, PROBE
 
-# How many charts a scenario tries, if the likeliest is not the one.
-CANDIDATES = 8
+# How many charts a scenario has tried after each round, the likeliest first.
+CANDIDATES = (1, 3, 12)
 MOST_ENTRIES = 1 << 23
+# Shares of demand: how far past a chart's edge its neighbour is looked for, and how far away at most.
+OVERSHOOT, FURTHEST = 1e-5, 0.05
 
 
 class Charts(NamedTuple):
@@ -125,8 +128,10 @@ class Atlas(NamedTuple):
         bound = torch.addmm(charts.level, rhs, charts.duals.T)
         which = bound.argmax(-1)
         gauges, inside = charts.read(rhs, which)
-        if len(lost := positions(~inside)):
-            others = bound.index_select(0, lost).topk(min(CANDIDATES, len(charts.level))).indices
+        for start, stop in pairwise(CANDIDATES):
+            if start >= len(charts.level) or not len(lost := positions(~inside)):
+                break
+            others = bound.index_select(0, lost).topk(min(stop, len(charts.level))).indices[:, start:]
             tried, fits = charts.read(rhs[lost].repeat_interleave(others.shape[1], 0), others.flatten())
             inside[lost], best = fits.view_as(others).max(-1)
             best += others.shape[1] * torch.arange(len(lost), device=lost.device)
@@ -141,6 +146,17 @@ class Atlas(NamedTuple):
         if len(near := positions(~((flow.amin(0) > low) & (flow.amax(0) < high))[0])):
             inside &= ((flow[:, near] > low[:, near]) & (flow[:, near] < high[:, near])).all(-1)
         return amounts, duals + charts.duals.index_select(0, which), flow, which, inside
+
+    def beyond(self, demand: Tensor, which: Tensor) -> Tensor:
+        """Each demand, scaled up and then down until it has just left its chart, where that is not far."""
+        charts, direction = self.charts, demand @ self.watch.rows.T
+        gauges = charts.read(self.program.rhs + direction, which)[0]
+        rate = grouped(direction, which, charts.gauge_gain)
+        edges = (torch.stack([charts.low[which], charts.high[which]]) - gauges) / rate
+        up = torch.where(edges > 0, edges, torch.inf).amin((0, 2)) + OVERSHOOT
+        down = torch.where(edges < 0, edges, -torch.inf).amax((0, 2)) - OVERSHOOT
+        change = torch.cat([up, down])[:, None]
+        return (demand.repeat(2, 1) * (1 + change))[change[:, 0].abs() < FURTHEST]
 
     def extended(self, market: Market, watch: Watchlist, point: Point) -> tuple[Self, Tensor]:
         """With these regimes too, over a watchlist that may have grown, and the chart of each."""

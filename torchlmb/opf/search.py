@@ -21,6 +21,7 @@ from torchlmb.opf.regime import Layout
 # A batch is searched in chunks of about this many numbers, which keeps the work in the processor's cache.
 CHUNK_ENTRIES = {"cpu": 1 << 20}
 ACCELERATOR_CHUNK_ENTRIES = 1 << 25
+SCENARIOS_A_SCOUTED_CHART = 32
 
 Result = TypeVar("Result")
 
@@ -52,12 +53,26 @@ class Search(Descent):
         """Each scenario's results and its chart. The batch is not empty, and shares its costs and limits."""
         atlas = self.memory.atlas.trimmed() if self.memory.atlas and known else None
         self.memory = self.memory._replace(atlas=atlas).pruned(self.market)
+        drawn = len(self.memory.atlas.charts.level) if self.memory.atlas else 0
         results = self._in_chunks(self._charted, inputs)
+        self._scout(inputs, stacked([result.which for result in results]), drawn)
         atlas = self.memory.atlas
         assert atlas is not None
         fields = zip(*(result.widened(len(atlas.watch.rows)) for result in results), strict=True)
         found = Charted(*map(stacked, fields))
         return Finding(atlas.watch, atlas, found, failed=bool((found.verdict != OPTIMAL).any()))
+
+    def _scout(self, inputs: Inputs, which: Tensor, drawn: int) -> None:
+        """Chart the neighbours of the charts drawn since the first `drawn`, if a large batch needs few.
+
+        Pivoting has a fixed cost, so one scenario in a narrow regime would treble the time of a later batch.
+        """
+        atlas = self.memory.atlas
+        if atlas and drawn < len(atlas.charts.level) <= len(which) // SCENARIOS_A_SCOUTED_CHART:
+            first = distinct(which[:, None])[0]
+            first = first[which[first] >= drawn]
+            if len(demand := atlas.beyond(inputs.demand[first], which[first])):
+                self._charted(inputs._replace(demand=demand))
 
     def _in_chunks(self, solve: Callable[[Inputs], Result], inputs: Inputs) -> list[Result]:
         """Solve chunk by chunk. A young memory gives poor starts, so it learns from small chunks first."""

@@ -35,4 +35,4 @@ PRICE_JUMP = 1e-7
 # In slacks: how far a margin must be crossed to be sure of the other side,
 CROSSING = 10
 # and how far inside a chart a scenario must lie to be sure that it is at no kink.
-CLEARANCE = 100
+CLEARANCE = 3
