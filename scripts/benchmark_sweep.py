@@ -90,7 +90,7 @@ def main() -> None:
     print("| scenarios | workers | seconds | peak MB | solved |\n|---|---|---|---|---|")
     found = []
     with tempfile.TemporaryDirectory() as folder:
-        for count, workers in ((few, None), (many, None), (many, 1), (many, 2)):
+        for count, workers in ((few, None), (many, None), (few, 1), (many, 1), (many, 2)):
             if not (table := Path(folder) / f"{count}.csv").exists():
                 write_scenarios(network, count, table)
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
@@ -101,10 +101,11 @@ def main() -> None:
                 flush=True,
             )
 
-    small, large, one, two = found
+    small, large, short, one, two = found
     print(
         f"\n{many / few:g}× the scenarios: {large.seconds / small.seconds:.2f}× the time, "
-        f"{large.megabytes / small.megabytes:.2f}× the peak memory.\n"
+        f"{large.megabytes / small.megabytes:.2f}× the peak memory "
+        f"({one.megabytes / short.megabytes:.2f}× with a worker).\n"
         f"Two workers: {one.seconds / two.seconds:.2f}× the speed of one, "
         f"{large.seconds / two.seconds:.2f}× that of no cluster."
     )

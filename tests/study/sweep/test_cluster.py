@@ -15,6 +15,9 @@ from torchlmb.study.sweep import cluster
 from torchlmb.study.sweep.store import Store
 
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+# For where starting another process would cost more than all the rest.
+IN_PROCESS = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "processes": False}
+IN_PROCESS |= {"scheduler_kwargs": {"dashboard": False}, "threads_per_worker": 1}
 
 
 @pytest.fixture(autouse=True)
@@ -83,10 +86,7 @@ def test_a_lost_scheduler_is_named_and_loses_nothing(tmp_path, monkeypatch):
         write(self, files)
         local.sync(local.scheduler.close)
 
-    # In this process, since starting another would cost more than all the rest.
-    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    options |= {"scheduler_kwargs": {"dashboard": False}, "threads_per_worker": 1}
-    with LocalCluster(n_workers=1, processes=False, **options) as local, monkeypatch.context() as patch:
+    with LocalCluster(n_workers=1, **IN_PROCESS) as local, monkeypatch.context() as patch:
         patch.setattr(Store, "write", write_and_stop)
         # The client tries this long to reconnect. The `patient` fixture restores the setting.
         dask.config.set({"distributed.comm.timeouts.connect": "3s"})
@@ -124,3 +124,12 @@ def test_a_scheduler_that_is_not_there_is_named(tmp_path):
 def test_a_worker_with_another_release_refuses():
     with pytest.raises(InputError, match=r"the sweep has 0\.0\.0"):
         cluster.solve_chunk("0.0.0", b"", 0, ramp(1))
+
+
+def test_the_client_keeps_no_chunk_that_it_has_sent():
+    local = LocalCluster(n_workers=0, **IN_PROCESS)
+    with local, cluster._client(None, local.scheduler_address) as client:
+        client.submit(len, bytes(1000))
+        client.nthreads()
+        assert client.scheduler_comm.message_count > 0
+        assert not client.scheduler_comm.recent_message_log

@@ -100,6 +100,8 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Client]:
         log = logging.getLogger("distributed.client")
         stack.callback(log.setLevel, log.level)
         log.setLevel(logging.CRITICAL)
+        # Dask keeps its last thousand messages for debugging, and here each holds a chunk.
+        stack.enter_context(dask.config.set({"distributed.admin.low-level-log-length": 0}))
         if scheduler is None:
             # Dask has its workers hand freed memory back at once, which slows torch's many large temporaries.
             stack.enter_context(
