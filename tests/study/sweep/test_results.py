@@ -67,14 +67,14 @@ def test_infeasible_scenarios_and_kinks_are_marked_and_the_rest_go_on(tmp_path):
 
 
 def test_a_solver_failure_is_not_counted_as_infeasible(tmp_path, monkeypatch):
-    solve = Search.solve
+    charted = Search.charted
 
-    def give_up_on_111(self, inputs):
-        watch, point, verdict, smooth = solve(self, inputs)
-        stuck = inputs.demand[:, 1] == 111
-        return watch, point, verdict.masked_fill(stuck, UNDECIDED), smooth & ~stuck
+    def give_up_on_111(self, inputs, known):
+        finding, stuck = charted(self, inputs, known), inputs.demand[:, 1] == 111
+        finding.scenarios.verdict[stuck], finding.scenarios.smooth[stuck] = UNDECIDED, False
+        return finding._replace(failed=finding.failed or bool(stuck.any()))
 
-    monkeypatch.setattr(Search, "solve", give_up_on_111)
+    monkeypatch.setattr(Search, "charted", give_up_on_111)
     with pytest.warns(torchlmb.Notice, match=r"^1 scenario\(s\) were neither solved nor") as caught:
         counts = run(model_of(), [[20, 100], [20, 111], [20, 300]], tmp_path / "s")
     assert (counts, len(caught)) == ((3, 1, 1, 1, 0), 1)
@@ -121,7 +121,9 @@ def test_a_mistake_is_named_and_leaves_nothing_behind(tmp_path, options, message
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "zarr", None)
-    with pytest.raises(ImportError, match=r"sweeps need zarr: pip install 'torchlmb\[sweep\]'"):
+    with pytest.raises(
+        ImportError, match=r"sweeps need zarr: in torchlmb's folder, pip install '\.\[sweep\]'"
+    ):
         run(model_of(), ramp(3), tmp_path / "s")
 
 
