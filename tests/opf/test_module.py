@@ -6,7 +6,7 @@ import io
 import multiprocessing
 import pickle
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import psutil
@@ -127,7 +127,6 @@ def train_in_parallel(rank, opf, store):
     for _ in range(2):
         model.zero_grad()
         model(torch.tensor([20.0, 100.0 + 20 * rank])).backward()
-    torch.distributed.destroy_process_group()
     return model.module.extra.grad.tolist()
 
 
@@ -136,10 +135,10 @@ def test_spawned_workers_under_distributed_data_parallel(tmp_path, monkeypatch):
         monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     fresh, called = DCOPF(two_buses()), DCOPF(two_buses())
     called(DEMAND)
-    with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
-        gradients = list(
-            pool.map(train_in_parallel, (0, 1), (fresh, called), [tmp_path / "store"] * 2, timeout=300)
-        )
+    work = [(rank, opf, tmp_path / "store") for rank, opf in enumerate((fresh, called))]
+    # Leaving the pool kills its workers, so nothing waits on gloo's teardown or on a stalled rank.
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        gradients = pool.starmap_async(train_in_parallel, work, chunksize=1).get(timeout=180)
     assert gradients == [[17, 42], [17, 42]]
 
 
