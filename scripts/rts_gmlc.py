@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 import torchlmb
-from torchlmb.census.stream import read_numbers
 from torchlmb.errors import InputError, listing
+from torchlmb.tables.stream import read_numbers
 
 CALENDAR = ["Year", "Month", "Day", "Period"]
 HOURS = pd.date_range("2020-01-01", "2021-01-01", freq="h", inclusive="left")

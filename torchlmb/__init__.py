@@ -38,8 +38,7 @@ from torchlmb.study.export import read_jacobian, write_jacobian
 from torchlmb.study.jacobian import Jacobian, labelled_jacobian
 from torchlmb.study.output import write_study
 from torchlmb.study.sweep import SweepCounts, sweep
-
-__version__ = "0.1.0"
+from torchlmb.version import __version__ as __version__
 
 __all__ = [
     "DCOPF",

@@ -1,14 +1,93 @@
-"""What the package raises and warns with."""
+"""What the package raises and warns with, and the facts that its messages carry."""
 
-from collections.abc import Iterable, Sequence
+import re
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import islice
+from types import SimpleNamespace
+from typing import Any, Literal, NamedTuple, Self
 
 
-class InputError(ValueError):
+class Fact(NamedTuple):
+    """A phrase that another interface, such as the command line, must word in its own terms."""
+
+    kind: Literal["argument", "element", "remedy"]
+    name: str
+    value: Any
+    text: str  # as it reads in Python
+
+
+class Message(str):
+    """Text that remembers its facts. Join messages with `+`: an f-string keeps only the text.
+
+    What is handed to users, such as a record's `notices`, goes through `str` first.
+    """
+
+    parts: tuple[str | Fact, ...]
+
+    def __new__(cls, *parts: str | Fact) -> Self:
+        flat = tuple(each for part in parts for each in (part.parts if isinstance(part, Message) else [part]))
+        message = super().__new__(
+            cls, "".join(each.text if isinstance(each, Fact) else each for each in flat)
+        )
+        message.parts = flat
+        return message
+
+    def __add__(self, other: str) -> "Message":
+        return Message(self, other)
+
+    def __radd__(self, other: str) -> "Message":
+        return Message(other, self)
+
+    def join(self, items: Iterable[str]) -> str:
+        joined = Message(*[part for item in items for part in (self, item)][1:])
+        return joined if any(isinstance(part, Fact) for part in joined.parts) else str(joined)
+
+    def reworded(self, words: Callable[[Fact], str]) -> str:
+        """The text, with each fact in other words."""
+        return "".join(words(part) if isinstance(part, Fact) else part for part in self.parts)
+
+
+def argument(name: str, text: str | None = None) -> Message:
+    """An argument of a function. `text` is for a mention with its value, as in `losses=True`."""
+    return Message(Fact("argument", name, None, text or name))
+
+
+def element(name: str, position: int) -> Message:
+    """A generator or branch, by its position from 0."""
+    return Message(Fact("element", name, int(position), f"{name} {position}"))
+
+
+def remedy(name: str, text: str, value: Any = None) -> Message:
+    """Advice that is more than the name of an argument."""
+    return Message(Fact("remedy", name, value, text))
+
+
+class _Explained(Exception):
+    """`message` keeps the facts. The arguments are plain text, which any program can serialise."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(str(each) if isinstance(each, Message) else each for each in arguments))
+        self.message = Message(arguments[0] if arguments and isinstance(arguments[0], Message) else str(self))
+
+    @property
+    def facts(self) -> tuple[Fact, ...]:
+        """The arguments, elements and remedies that the message names."""
+        return tuple(part for part in self.message.parts if isinstance(part, Fact))
+
+
+def explanation(error: BaseException | str) -> str:
+    """What an error or a warning says, with its facts if it has any."""
+    return error.message if isinstance(error, _Explained) else str(error)
+
+
+class InputError(_Explained, ValueError):
     """An argument or a file is wrong. The message says which, where, and how to mend it."""
 
 
-class InfeasibleError(RuntimeError):
+class InfeasibleError(_Explained, RuntimeError):
     """No dispatch serves the demand. `scenarios` holds the batch index of each scenario at fault."""
 
     def __init__(self, message: str, scenarios: Sequence[tuple[int, ...]] = ()) -> None:
@@ -16,17 +95,56 @@ class InfeasibleError(RuntimeError):
         self.scenarios = tuple(scenarios)
 
 
-class SolverError(RuntimeError):
+class SolverError(_Explained, RuntimeError):
     """No backend gave an answer that could be certified. This says nothing about feasibility."""
 
 
-class Notice(UserWarning):
+class Notice(_Explained, UserWarning):
     """Something about the input that could change the answer, or how it should be read."""
+
+
+class Unsolved(Notice):
+    """A masked scenario was neither solved nor shown to be infeasible."""
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Name the first few items for a message, and count the rest."""
     remaining = iter(items)
-    named = ", ".join(str(item) for item in islice(remaining, most))
+    named = Message(", ").join(
+        item if isinstance(item, Message) else str(item) for item in islice(remaining, most)
+    )
     others = sum(1 for _ in remaining)
-    return f"{named} and {others} more" if others else named
+    return named + f" and {others} more" if others else named
+
+
+def check_kind(value: object, name: str, kind: type, source: str) -> None:
+    """Refuse an argument of another class, such as one out of order. `source` is what makes a right one."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, as from {source}, not a {type(value).__name__}")
+
+
+@contextmanager
+def silenced(
+    category: type[Warning] = Warning, pattern: str = "", *, any_thread: bool = False
+) -> Iterator[None]:
+    """Ignore this thread's warnings of one kind, and leave the process's filters as they were.
+
+    `warnings.catch_warnings` swaps the filters of all threads, so two that overlap restore the wrong ones.
+    """
+    owner, inside = threading.get_ident(), True
+
+    def match(text: str) -> bool:
+        return inside and (any_thread or threading.get_ident() == owner) and bool(re.match(pattern, text))
+
+    # A filter asks no more of a compiled pattern than this.
+    entry = ("ignore", SimpleNamespace(match=match, pattern=pattern), category, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        inside = False
+        now: Any = warnings.filters  # another thread may have swapped in a copy
+        for each in (filters, now):
+            with suppress(ValueError):
+                each.remove(entry)

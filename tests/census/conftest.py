@@ -1,23 +1,8 @@
 """Every table written out in these tests is made up. Real ones come through the `data` fixture."""
 
-from itertools import count
-
 import pytest
 
 from torchlmb.network import Network
-
-
-@pytest.fixture
-def write(tmp_path):
-    """Save text under a new name, byte for byte."""
-    numbers = count(1)
-
-    def save(text, encoding="utf-8"):
-        path = tmp_path / f"table{next(numbers)}.csv"
-        path.write_bytes(text.encode(encoding))
-        return path
-
-    return save
 
 
 @pytest.fixture(scope="session")

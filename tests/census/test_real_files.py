@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.cases import case_path
 from torchlmb.census import assign_tracts, read_brackets, read_locations, read_tracts
-from torchlmb.census.stream import read_numbers
 from torchlmb.errors import InputError
 from torchlmb.network import read_network
+from torchlmb.tables.stream import read_numbers
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlmb.errors.Notice")
 

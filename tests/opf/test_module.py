@@ -20,7 +20,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.cases import case_path
 from tests.networks import scenarios, tensor, triangle, two_buses
 from torchlmb import DCOPF, InputError, read_network
-from torchlmb.opf import descent, memory
+from torchlmb.qp import row_generation, warm_start
 
 DEMAND, PRICES = tensor([20, 100]), tensor([17, 40])
 OPTIONS = [{}, {"shedding_price": 1e3, "on_failure": "mask"}, {"flow_penalty": 1e-3, "losses": True}]
@@ -175,11 +175,11 @@ def test_memory_and_threads_stay_flat_over_2000_steps():
 
 
 def test_remembered_regimes_are_bounded(monkeypatch):
-    monkeypatch.setattr(memory, "MOST_REGIMES", 5)
+    monkeypatch.setattr(warm_start, "MOST_REGIMES", 5)
     network = read_network(case_path("pglib_opf_case500_goc__api"))
     opf = DCOPF(network)
     assert opf(scenarios(network.demand, 40)).solved.all()
-    assert len(opf._searches[torch.device("cpu")].memory.regimes.status) == 5
+    assert len(opf._engines[torch.device("cpu")].solver.memory.regimes.state) == 5
 
 
 @pytest.mark.parametrize("options", [*OPTIONS, {"derivative": "solver"}])
@@ -253,7 +253,7 @@ def test_losses_follow_their_buffer():
     assert_close(opf(DEMAND), fresh(20)(DEMAND))
 
 
-def test_a_narrow_regime_is_charted_before_a_scenario_meets_it(monkeypatch):
+def test_a_narrow_regime_is_mapped_before_a_scenario_meets_it(monkeypatch):
     # The middle unit is marginal only between 100 and 100.01 MW.
     network = two_buses(
         flow_limit=1e3,
@@ -264,5 +264,5 @@ def test_a_narrow_regime_is_charted_before_a_scenario_meets_it(monkeypatch):
     )
     opf = DCOPF(network)
     opf(tensor([[0, 97.5], [0, 102.5]] * 100))
-    monkeypatch.setattr(descent, "pivot", None)
+    monkeypatch.setattr(row_generation, "pivot", None)
     assert_close(opf(tensor([0, 100.005])).lmp, tensor([20, 20]))

@@ -10,8 +10,7 @@ from scipy.spatial import KDTree
 
 from torchlmb.census import quantities
 from torchlmb.census.buses import bus_frame, coverage_notices, has_load
-from torchlmb.census.table import check_kind
-from torchlmb.errors import InputError, listing
+from torchlmb.errors import InputError, argument, check_kind, listing, remedy
 from torchlmb.network.grid import Floats, Ints, Network
 
 EARTH_RADIUS_KM = 6371.0088
@@ -50,12 +49,16 @@ def assign_tracts(
     """
     check_kind(network, "network", Network, "read_network")
     if not isinstance(max_distance_km, Real) or not max_distance_km > 0:
-        raise InputError(f"max_distance_km must be a positive number, got {max_distance_km!r}")
+        raise InputError(argument("max_distance_km") + f" must be a positive number, got {max_distance_km!r}")
     notices: list[str] = []
     lat, lon = _bus_coordinates(network, locations)
     placed = has_load(network) & ~np.isnan(lat + lon)
     if not placed.any():
-        raise InputError("no bus with load has coordinates: give locations, a table of bus, lat and lon")
+        raise InputError(
+            "no bus with load has coordinates: give "
+            + argument("locations")
+            + ", a table of bus, lat and lon"
+        )
     unplaced = network.bus_ids[has_load(network) & ~placed]
     if len(unplaced):
         notices.append(
@@ -99,23 +102,24 @@ def assign_tracts(
     )
 
 
-def _numeric(frame: pd.DataFrame, argument: str, columns: Sequence[str], source: str) -> pd.DataFrame:
+def _numeric(frame: pd.DataFrame, name: str, columns: Sequence[str], source: str) -> pd.DataFrame:
     """The given columns as floats, with coordinates in range."""
     if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"{argument} must be a DataFrame from {source}, got a {type(frame).__name__}")
+        raise InputError(f"{name} must be a DataFrame from {source}, got a {type(frame).__name__}")
     absent = [name for name in columns if name not in frame]
     if absent:
-        raise InputError(f"{argument} has no {' or '.join(absent)}: give {source} a file that holds them")
+        where = remedy("tracts", source) if source == "read_tracts" else source
+        raise InputError(f"{name} has no {' or '.join(absent)}: give " + where + " a file that holds them")
     try:
         values = pd.DataFrame(
             frame[list(columns)].to_numpy(np.float64, na_value=np.nan), frame.index, columns
         )
     except (TypeError, ValueError) as error:
-        raise InputError(f"{argument} must hold numbers in {', '.join(columns)}: {error}") from None
+        raise InputError(f"{name} must hold numbers in {', '.join(columns)}: {error}") from None
     quantities.check_coordinates(
         values["lat"].to_numpy(),
         values["lon"].to_numpy(),
-        lambda index, _, cause: InputError(f"{argument}, at {frame.index[index]}: {cause}"),
+        lambda index, _, cause: InputError(f"{name}, at {frame.index[index]}: {cause}"),
     )
     # Programs write (0, 0), which is open sea, for a place that they have no coordinates for.
     values.loc[(values["lat"] == 0) & (values["lon"] == 0), ["lat", "lon"]] = np.nan
@@ -123,12 +127,12 @@ def _numeric(frame: pd.DataFrame, argument: str, columns: Sequence[str], source:
 
 
 def _bus_coordinates(network: Network, locations: pd.DataFrame | None) -> tuple[Floats, Floats]:
-    argument = "the case's coordinates" if locations is None else "locations"
+    name = "the case's coordinates" if locations is None else "locations"
     if locations is None:
         locations = pd.DataFrame({"lat": network.buses.lat, "lon": network.buses.lon}, network.bus_ids)
     elif isinstance(locations, pd.DataFrame) and "bus" in locations:
         locations = locations.set_index("bus")
-    values = _numeric(locations, argument, ("lat", "lon"), "read_locations")
+    values = _numeric(locations, name, ("lat", "lon"), "read_locations")
     ids = values.index
     for wrong, cause in (
         (ids.duplicated(), "twice"),
@@ -183,10 +187,10 @@ def _within_reach(tracts: pd.DataFrame, sites: Floats, reach: float, notices: li
         elif _nearest(points, sites * [1, -1])[0].min() <= reach:
             cause = "the longitudes of the tracts or the locations have lost their sign (west is negative)"
         else:
-            cause = "check that they cover the same area, or raise max_distance_km"
+            cause = "check that they cover the same area, or raise " + argument("max_distance_km")
         raise InputError(
             f"no tract is within {reach:g} km of a bus with load (the nearest is {distance.min():,.0f} km "
-            f"away): {cause}"
+            "away): " + cause
         )
     _report(tracts[far], f"Distant tracts, left out as over {reach:g} km from any bus with load", notices)
     return tracts.assign(site=site, distance_km=distance)[~far]

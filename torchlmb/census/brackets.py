@@ -8,10 +8,11 @@ import pandas as pd
 
 from torchlmb.census import quantities
 from torchlmb.census.geoids import ID_COLUMNS, read_places
-from torchlmb.census.layout import name_key
-from torchlmb.census.table import FilePath, check_kind, read_table
 from torchlmb.census.tracts import first_rows
-from torchlmb.errors import InputError, listing
+from torchlmb.errors import InputError, argument, check_kind, listing
+from torchlmb.tables.layout import name_key
+from torchlmb.tables.table import read_table
+from torchlmb.tables.text import FilePath
 
 _EDGES = (0, 10_000, 15_000, 25_000, 35_000, 50_000, 75_000, 100_000, 150_000, 200_000)
 _LABELS = (*(f"${low:,} to ${high - 1:,}" for low, high in pairwise(_EDGES)), f"${_EDGES[-1]:,} or more")
@@ -28,7 +29,9 @@ def read_brackets(
     `top_income` ($ a year) for the open bracket from $200,000.
     """
     if not _EDGES[-1] <= top_income < math.inf:
-        raise InputError(f"top_income must be finite and at least {_EDGES[-1]:,}, got {top_income}")
+        raise InputError(
+            argument("top_income") + f" must be finite and at least {_EDGES[-1]:,}, got {top_income}"
+        )
     names = (*ID_COLUMNS, *_CODES)
     keys = {name_key(name) for name in names}
     whole = read_table(path, expect=names, keep=lambda name: name_key(name) in keys, decimal=decimal)

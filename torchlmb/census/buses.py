@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from torchlmb.census import notation, quantities
-from torchlmb.census.table import FilePath, Table, check_kind, read_table
-from torchlmb.errors import InputError, listing
+from torchlmb.census import quantities
+from torchlmb.errors import InputError, check_kind, listing
 from torchlmb.network.grid import Flags, Floats, Ints, Network
+from torchlmb.tables import notation
+from torchlmb.tables.table import Table, read_table
+from torchlmb.tables.text import FilePath
 
 BUS_COLUMNS = ("bus", "bus id", "bus_i", "bus number", "bus num", "bus no", "node")
 

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from torchlmb.census.layout import name_key
-from torchlmb.census.notation import is_missing
-from torchlmb.census.table import Table
-from torchlmb.errors import InputError, listing
+from torchlmb.errors import InputError, listing, remedy
+from torchlmb.tables.layout import name_key
+from torchlmb.tables.notation import is_missing
+from torchlmb.tables.table import Table
 
 _WHOLE = ("geoid", "geoidfq", "affgeoid", "ucgid", "geoid20", "geoid10", "geography id", "tract geoid")
 _LOOSE = (
@@ -108,7 +108,11 @@ def _id_cells(table: Table, name: str | None) -> tuple[int, list[str]]:
             return parts[2][0], ["".join(row) for row in zip(*pieces, strict=True)]
         column = table.find(*_LOOSE)
     if column is None:
-        raise table.lacks('no column of GEOIDs (name it GEOID, or give columns={"geoid": NAME})')
+        raise table.lacks(
+            "no column of GEOIDs (name it GEOID, or give "
+            + remedy("column", 'columns={"geoid": NAME}', "geoid")
+            + ")"
+        )
     return column, table.text(column)
 
 

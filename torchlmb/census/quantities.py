@@ -7,9 +7,9 @@ from warnings import warn
 
 import numpy as np
 
-from torchlmb.census.table import Table
 from torchlmb.errors import InputError, Notice, listing
 from torchlmb.network.grid import Flags, Floats
+from torchlmb.tables.table import Table
 
 # In order of preference. Census variables are named without the E of "estimate".
 NAMES = {

@@ -10,9 +10,10 @@ import pandas as pd
 
 from torchlmb.census import quantities
 from torchlmb.census.geoids import ID_COLUMNS, Places, check_joinable, read_places
-from torchlmb.census.layout import name_key
-from torchlmb.census.table import FilePath, Table, read_table
-from torchlmb.errors import InputError, listing
+from torchlmb.errors import InputError, argument, listing, remedy
+from torchlmb.tables.layout import name_key
+from torchlmb.tables.table import Table, read_table
+from torchlmb.tables.text import FilePath
 
 _FIELDS = tuple(quantities.NAMES)
 _LONG = ("variable", "estimate", "value")
@@ -88,7 +89,8 @@ def _check_names(columns: Mapping[str, str] | None) -> dict[str, str]:
     for field, name in named.items():
         if field not in ("geoid", *_FIELDS) or not isinstance(name, str):
             raise InputError(
-                f"columns maps geoid, {', '.join(_FIELDS)} to column names; got {field!r}: {name!r}"
+                argument("columns")
+                + f" maps geoid, {', '.join(_FIELDS)} to column names; got {field!r}: {name!r}"
             )
     return named
 
@@ -169,7 +171,9 @@ def _read_fields(places: Places, named: dict[str, str], notices: list[str]) -> l
     located = {field: found for field in _FIELDS if (found := _locate(places, field, named, notices))}
     if not located:
         raise places.table.lacks(
-            'no income, households or coordinates were recognised (name them, as in columns={"income": NAME})'
+            "no income, households or coordinates were recognised (name them, as in "
+            + remedy("column", 'columns={"income": NAME}', "income")
+            + ")"
         )
     if ("lat" in located) != ("lon" in located):
         raise places.table.lacks("one of latitude and longitude is missing")

@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from torchlmb import __version__
 from torchlmb.cli import demo, export, run, sweep
 from torchlmb.cli.messages import MISTAKES, UsageError, complain
+from torchlmb.version import __version__
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 app.command()(demo.demo)

@@ -11,6 +11,7 @@ from torch import nn
 
 from torchlmb.census import Assignment, assign_tracts, read_income, read_locations, read_tracts
 from torchlmb.census.buses import has_load
+from torchlmb.cli.messages import flag
 from torchlmb.cli.options import ModelOptions, TariffName
 from torchlmb.equity import BurdenModel, CostOfService, PassThrough, Wholesale
 from torchlmb.errors import InputError
@@ -81,7 +82,7 @@ def load_tariff(options: ModelOptions, network: Network) -> nn.Module:
             refuse_unused(options, flags, f"--tariff {tariff}")
     for name in ("adder", "margin", "operating_cost"):
         if not math.isfinite(value := getattr(options, name) or 0.0):
-            raise InputError(f"{_flag(name)} must be finite, but is {value}")
+            raise InputError(f"{flag(name)} must be finite, but is {value}")
     if options.tariff == TariffName.WHOLESALE:
         return Wholesale()
     if options.tariff == TariffName.PASS_THROUGH:
@@ -101,7 +102,7 @@ def refuse_unused(options: ModelOptions, names: tuple[str, ...], needs: str) -> 
     given = {*settings(options), *input_files(options)}
     for name in names:
         if name in given and getattr(options, name) != getattr(ModelOptions, name):
-            raise InputError(f"{_flag(name)} needs {needs}")
+            raise InputError(f"{flag(name)} needs {needs}")
 
 
 def input_files(options: ModelOptions) -> dict[str, list[Path]]:
@@ -124,7 +125,3 @@ def _columns(pairs: list[str] | None) -> dict[str, str]:
             raise InputError(f"--column takes FIELD=NAME, once a field, as in income=pay; got {pair!r}")
         columns[field] = name
     return columns
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")

@@ -1,14 +1,16 @@
 """Errors and notices, worded for the command line."""
 
-import re
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from typing import Any
 
 import typer
 
-from torchlmb.errors import InfeasibleError, InputError, Notice, SolverError
+from torchlmb.cli.options import ModelOptions
+from torchlmb.errors import Fact, InfeasibleError, InputError, Message, Notice, SolverError, explanation
 
 # Some releases of typer use click and some carry a copy of it, so the class has no one place to import from.
 UsageError: Any = typer.BadParameter.__base__
@@ -16,45 +18,45 @@ UsageError: Any = typer.BadParameter.__base__
 # What ends a command with one line. Anything else is a bug, and keeps its traceback.
 MISTAKES = (InputError, InfeasibleError, SolverError, MemoryError, OSError)
 
-# The library's advice names Python arguments.
-_FLAGS = (
-    (r'decimal="\." or ","', "--decimal . or --decimal ,"),
-    (r'columns=\{"(\w+)": NAME\}', r"--column \1=NAME"),
-    (r"^columns maps", "--column maps"),
-    (r"^decimal must", "--decimal must"),
-    (r"^format is|(?<=pass )format=", lambda match: match[0].replace("format", "--case-format").rstrip("=")),
-    (
-        r"Pass read_network linear_cost=.*\((\d+) in all\).*",
-        r"Give --costs FILE, with a row a unit (\1 in all)",
-    ),
-    (r"give read_tracts a file", "give --tracts a file"),
-    (r"give locations, a table", "give --locations, a table"),
-    (r"dc_lines=True", "--dc-lines"),
-    (r"losses=True (.*); pass flows instead", r"--losses \1"),
-    (r"lower generation_min", "lower the units' minimum outputs in the case"),
-    (r'\s*on_failure="mask" returns the other scenarios\.', ""),
-    (
-        # Not inside a file's name, nor a quoted cell.
-        r"(?<![\w/\\'.-])(shedding_price|flow_penalty|max_distance_km|top_income|residential_share|household_kwh)"
-        r"(?=[ ,]|\.?$)",
-        lambda match: "--" + match[1].replace("_", "-"),
-    ),
-    (r"(?<=\$/MWh) or None", ""),
-    # Tables and exports count a case's rows from 1.
-    (r"\b(branch) (\d+)(?= \(bus \d+ to )", lambda match: f"{match[1]} row {int(match[2]) + 1}"),
-)
+# The library's arguments that have a flag, and the flags that are not simply their names.
+_ARGUMENTS = {field.name for field in fields(ModelOptions)} | {"top_income"}
+_RENAMED = {"format": "--case-format", "columns": "--column"}
+
+# The library's advice, where it is more than the name of an argument. Each takes the fact's value.
+_REMEDIES = {
+    "base flows": "",
+    "column": "--column {}=NAME",
+    "costs": "Give --costs FILE, with a row a unit ({} in all)",
+    "decimal": "--decimal . or --decimal ,",
+    "losses": "leave out --losses",
+    "mask": "",
+    "minimums": "lower the units' minimum outputs in the case",
+    "or none": "",
+    "tracts": "--tracts",
+}
 
 
 def with_flags(message: str) -> str:
     """A message of the library as one line, which names flags where it named arguments."""
-    for pattern, flag in _FLAGS:
-        message = re.sub(pattern, flag, message)
-    return printable(message)
+    return printable(Message(message).reworded(_words))
+
+
+def flag(name: str) -> str:
+    """The flag of an argument."""
+    return _RENAMED.get(name, "--" + name.replace("_", "-"))
+
+
+def _words(fact: Fact) -> str:
+    if fact.kind == "element":
+        return f"{fact.name} row {fact.value + 1}"  # tables and exports count a case's rows from 1
+    if fact.kind == "remedy":
+        return _REMEDIES[fact.name].format(fact.value) if fact.name in _REMEDIES else fact.text
+    return flag(fact.name) if fact.name in _ARGUMENTS or fact.name in _RENAMED else fact.text
 
 
 def printable(text: str) -> str:
     """One line with no control characters, which in a user's file could drive the terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]+", " ", text)
+    return "".join(" " if unicodedata.category(letter) in ("Cc", "Cs") else letter for letter in text)
 
 
 def complain(error: Exception) -> None:
@@ -64,7 +66,7 @@ def complain(error: Exception) -> None:
     elif isinstance(error, OSError) and error.strerror:
         message = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     else:
-        message = str(error) or type(error).__name__
+        message = explanation(error) or type(error).__name__
     typer.echo(f"error: {with_flags(message)}", err=True)
 
 
@@ -79,7 +81,7 @@ def collect_notices() -> Iterator[list[str]]:
         def keep(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
             if not issubclass(category, Notice):
                 show(message, category, *place, **more)
-            elif (notice := with_flags(str(message))) not in notices:
+            elif (notice := with_flags(explanation(message))) not in notices:
                 notices.append(notice)
 
         warnings.showwarning = keep

@@ -3,6 +3,7 @@
 from torchlmb.equity.attribution import Attribution, Parts, attribute_burden
 from torchlmb.equity.burden import EnergyBurden
 from torchlmb.equity.factors import Factors
+from torchlmb.equity.linearisation import Marginals
 from torchlmb.equity.measures import (
     aggregate_burden,
     concentration_index,
@@ -11,7 +12,7 @@ from torchlmb.equity.measures import (
     share_above,
     tail_burden,
 )
-from torchlmb.equity.model import BurdenModel, Marginals
+from torchlmb.equity.model import BurdenModel
 from torchlmb.equity.tariffs import CostOfService, PassThrough, Wholesale
 from torchlmb.equity.upgrades import rank_upgrades
 

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchlmb.equity.burden import yearly
 from torchlmb.equity.factors import Factors, bill_factors, by_bus, for_groups, wholesale_bills
+from torchlmb.equity.linearisation import Linearisation
 from torchlmb.equity.model import BurdenModel, require_dcopf
-from torchlmb.equity.tariffs import CostOfService
-from torchlmb.opf.opaque import uncompiled
+from torchlmb.tensors.modules import provides
+from torchlmb.tensors.transforms import uncompiled
 
 
 class Parts(NamedTuple):
@@ -50,23 +51,21 @@ def attribute_burden(model: BurdenModel, demand: Tensor, **overrides: Any) -> At
     spreads each cause over the utility's customers, as it does the whole cost. The OPF must be a `DCOPF`.
     """
     require_dcopf(model, "attribute_burden")
-    return uncompiled(_attribute)(model, demand, overrides)
+    return uncompiled(lambda: attribute(model.linearise(demand, **overrides)))()
 
 
-def _attribute(model: BurdenModel, demand: Tensor, overrides: dict[str, Any]) -> Attribution:
-    priced = model._linearise(demand, overrides)
-    sensitivity, demand, hours, tariff = priced.sensitivity, priced.demand, priced.hours, model.tariff
-    assert sensitivity is not None
+def attribute(linearisation: Linearisation) -> Attribution:
+    """The same from a solve that has been made."""
+    priced, sensitivity, tariff = linearisation.priced, linearisation.timed(), linearisation.tariff
+    demand, hours, bus, weight = priced.demand, priced.hours, priced.bus, priced.weight
     rows, duals, response = sensitivity.rows, sensitivity.duals, sensitivity.response
-    bus, weight = model._groups(priced)
 
     def summary(burden: Tensor, own: Tensor, net: Tensor) -> list[Tensor]:
         return [burden, own, net - by_bus(own, bus, net.shape[-1]), net]
 
     def borne(price: Tensor, bills: Factors) -> list[Tensor]:
-        if type(tariff) is CostOfService and not tariff.per_bus:
-            price = tariff._pooled(yearly(price * demand, hours), yearly(demand, hours))
-            bills = tariff._bills(bills, price, demand, hours)
+        if provides(tariff, "pass_on"):
+            price, bills = tariff.pass_on(price, bills, demand, hours)
         lmb = for_groups(bills, bus, weight)
         return summary(yearly(price * demand, hours)[..., bus] * weight, lmb.own(), lmb.column_sums())
 
@@ -87,7 +86,7 @@ def _attribute(model: BurdenModel, demand: Tensor, overrides: dict[str, Any]) ->
         shedding = borne(cut, bill_factors(sensitivity, cut, -demand * unserved, hours, rows, response))
 
     wholesale = borne(priced.lmp, wholesale_bills(sensitivity, priced.lmp, demand, hours))
-    retail = summary(model._borne(priced), *model._own_and_net(priced))
+    retail = summary(priced.burden, *linearisation.own_and_net())
 
     def parts(field: int) -> Parts:
         none = generation[field][..., None][..., :0]

@@ -6,15 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlmb.equity.values import INCOME_RULE, bus_at, check, check_hours, group_at, hold, over_time
+from torchlmb.equity.values import INCOME_RULE, bus_at, check_hours, group_at, hold, over_time
 from torchlmb.errors import InputError, Notice
-from torchlmb.opf.checks import as_tensor, batch_shape, check_width
-from torchlmb.opf.precise import Precise
+from torchlmb.tensors.batch import batch_shape
+from torchlmb.tensors.checks import as_tensor, check, check_width
+from torchlmb.tensors.modules import Float64Module
 
 HOURS_A_YEAR = 8760.0
 
 
-class EnergyBurden(Precise):
+class EnergyBurden(Float64Module):
     """burden = price × demand × hours × share / income, for C groups of customers.
 
     Args:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlmb.equity.burden import yearly
 from torchlmb.opf.solution import Sensitivity
+from torchlmb.tensors.algebra import product
 
 
 class Factors(NamedTuple):
@@ -20,7 +21,7 @@ class Factors(NamedTuple):
     def dense(self) -> Tensor:
         """The matrix, (..., C, N)."""
         # Adding in place halves the memory, but `vmap` then needs the product mapped if the diagonal is.
-        matrix = (self.left + torch.zeros_like(self.diagonal)[..., None]) @ self.right
+        matrix = product(self.left + torch.zeros_like(self.diagonal)[..., None], self.right)
         index = self.bus[:, None].expand(*matrix.shape[:-1], 1)
         return matrix.scatter_add_(-1, index, self.diagonal[..., None].expand_as(index))
 
@@ -30,7 +31,7 @@ class Factors(NamedTuple):
 
     def column_sums(self) -> Tensor:
         """(..., N)."""
-        spread = (self.left.sum(-2, keepdim=True) @ self.right)[..., 0, :]
+        spread = product(self.left.sum(-2, keepdim=True), self.right)[..., 0, :]
         return spread + by_bus(self.diagonal, self.bus, spread.shape[-1])
 
 

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlmb.equity.values import INCOME_RULE, check, group_at
+from torchlmb.equity.values import INCOME_RULE, group_at
 from torchlmb.errors import InputError
-from torchlmb.opf.checks import as_tensor, batch_shape, check_width
+from torchlmb.tensors.batch import batch_shape
+from torchlmb.tensors.checks import as_tensor, check, check_width
 
 
 def mean_burden(burden: Tensor, households: Any) -> Tensor:

@@ -1,18 +1,19 @@
-"""One pass from demand through an OPF and a tariff to retail prices."""
+"""From an OPF's result, through a tariff, to retail prices and bills."""
 
 from functools import reduce
 from itertools import chain
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchlmb.equity.burden import yearly
+from torchlmb.equity.burden import EnergyBurden, yearly
 from torchlmb.equity.gradients import recordable
-from torchlmb.equity.tariffs import BUILT_IN
-from torchlmb.equity.values import bus_at, check, over_time
+from torchlmb.equity.values import bus_at, over_time
 from torchlmb.errors import InputError
-from torchlmb.opf.solution import Sensitivity
+from torchlmb.tensors.batch import masked
+from torchlmb.tensors.checks import check
+from torchlmb.tensors.modules import provides
 
 
 class Priced(NamedTuple):
@@ -24,63 +25,43 @@ class Priced(NamedTuple):
     hours: Tensor  # (T,)
     solved: Tensor  # (...): in every period
     dtype: torch.dtype  # the caller's
-    call: tuple[Tensor, dict[str, Any]]  # the demand and keywords that the OPF was given
+    bus: Tensor  # (C,): each group's
+    weight: Tensor  # (C,): each group's burden for each $ of its bus's bill
     result: Any  # the OPF's own
-    sensitivity: Sensitivity | None
 
     @property
     def bills(self) -> Tensor:
         """(..., N), $."""
         return yearly(self.price * self.demand, self.hours)
 
+    @property
+    def burden(self) -> Tensor:
+        """(..., C)."""
+        return self.bills[..., self.bus] * self.weight
+
     def masked(self, values: Tensor) -> Tensor:
-        """`values` (..., *) as the caller gets them: in its dtype, and NaN in the unsolved scenarios."""
-        solved = self.solved[(..., *[None] * (values.dim() - self.solved.dim()))]
-        return torch.where(solved, values, torch.nan).to(self.dtype)
-
-    def extrapolated(self, tariff: nn.Module, more: Tensor) -> Self:
-        """The prices with `more` (..., N) MW in every period, while the OPF's regime holds."""
-        assert self.sensitivity is not None
-        more = more[..., None, :]
-        demand, lmp = self.demand + more, self.lmp + self.sensitivity.price_change(more)
-        return self._replace(
-            demand=demand, lmp=lmp, price=_retail(tariff, lmp, demand, self.hours, self.dtype)
-        )
+        """`values` (..., *) as the caller gets them."""
+        return masked(values, self.solved, self.dtype)
 
 
-def price_demand(
-    opf: nn.Module,
-    tariff: nn.Module,
-    hours: Tensor,
-    demand: Tensor,
-    overrides: dict[str, Any],
-    dtype: torch.dtype,
-    *,
-    factored: bool = False,
+def priced(
+    result: Any, tariff: nn.Module, burden: EnergyBurden, hours: Tensor, demand: Tensor, dtype: torch.dtype
 ) -> Priced:
-    """Solve and price, for a caller who works in `dtype`. `factored` asks a `DCOPF` for its sensitivity."""
-    demand = demand.double()
-    timed = over_time("demand", torch.atleast_1d(demand), hours)
-    sensitivity = opf.sensitivity(demand, **overrides) if factored else None  # type: ignore[operator]
-    result = opf(demand, **overrides) if sensitivity is None else sensitivity.solution
-    lmp = over_time("demand", result.lmp, hours)
+    """The prices from an OPF's result at a float64 `demand`, for a caller who works in `dtype`."""
+    lmp, demand = over_time("demand", result.lmp, hours), over_time("demand", demand, hours)
     solved = ~lmp.isnan().flatten(-2).any(-1)
     # NaN must not enter a product, or it would reach the gradients of the scenarios that are solved.
     # Ones stand in, since a tariff may well divide by either.
-    lmp, timed = (torch.where(solved[..., None, None], part, 1.0) for part in (lmp, timed))
-    if sensitivity is not None:
-        duals, response = sensitivity.duals.nan_to_num(0.0), sensitivity.response.nan_to_num(0.0)
-        unserved = None if sensitivity.unserved is None else over_time("demand", sensitivity.unserved, hours)
-        if not hours.dim():
-            duals, response = duals.unsqueeze(-2), response.unsqueeze(-3)
-        sensitivity = sensitivity._replace(duals=duals, response=response, unserved=unserved)
+    lmp, demand = (torch.where(solved[..., None, None], part, 1.0) for part in (lmp, demand))
     hours = recordable(hours).to(lmp).reshape(-1)
-    price = _retail(tariff, lmp, timed, hours, dtype)
-    return Priced(timed, lmp, price, hours, solved, dtype, (demand, overrides), result, sensitivity)
+    price = retail(tariff, lmp, demand, hours, dtype)
+    bus, weight = burden.positions(lmp.shape[-1]).to(lmp.device), burden.weight().to(lmp.device)
+    return Priced(demand, lmp, price, hours, solved, dtype, bus, weight, result)
 
 
-def _retail(tariff: nn.Module, lmp: Tensor, demand: Tensor, hours: Tensor, dtype: torch.dtype) -> Tensor:
-    if type(tariff) in BUILT_IN:
+def retail(tariff: nn.Module, lmp: Tensor, demand: Tensor, hours: Tensor, dtype: torch.dtype) -> Tensor:
+    """A tariff's prices, (..., T, N) in float64."""
+    if provides(tariff, "bill_factors"):
         return tariff(lmp, demand, hours).expand_as(lmp)
 
     # A network's demand is float64 and a new layer float32, and a matrix product will not mix the two.

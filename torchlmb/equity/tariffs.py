@@ -3,8 +3,9 @@
 A tariff is any `nn.Module` with `forward(lmp, demand, hours) -> price`. `lmp` ($/MWh) and `demand` (MW) are
 (..., T, N), `hours` is (T,), and `price` ($/MWh) broadcasts to (..., T, N). A snapshot has T = 1.
 
-The tariffs here also know the derivative of the bills that they set, as `_bills`: it turns the wholesale
-bills' factors into their own. Any other tariff is differentiated by autograd.
+The tariffs here also know the derivative of the bills that they set: `bill_factors` turns the wholesale
+bills' factors into their own. One that moves costs between buses says how, as `pass_on`. Any other tariff
+is differentiated by autograd.
 """
 
 from typing import Any
@@ -15,9 +16,10 @@ from torch import Tensor, nn
 
 from torchlmb.equity.burden import yearly
 from torchlmb.equity.factors import Factors, by_bus
-from torchlmb.equity.values import bus_at, check, hold
+from torchlmb.equity.values import bus_at, hold
 from torchlmb.errors import InputError
-from torchlmb.opf.precise import Precise
+from torchlmb.tensors.checks import check
+from torchlmb.tensors.modules import Float64Module
 
 
 class Wholesale(nn.Module):
@@ -26,11 +28,11 @@ class Wholesale(nn.Module):
     def forward(self, lmp: Tensor, demand: Tensor, hours: Tensor) -> Tensor:
         return lmp
 
-    def _bills(self, wholesale: Factors, price: Tensor, demand: Tensor, hours: Tensor) -> Factors:
+    def bill_factors(self, wholesale: Factors, price: Tensor, demand: Tensor, hours: Tensor) -> Factors:
         return wholesale
 
 
-class PassThrough(Precise):
+class PassThrough(Float64Module):
     """Equations (3), (11) and (17): price = LMP + adder + Φ·demand.
 
     Args:
@@ -59,7 +61,7 @@ class PassThrough(Precise):
             + (demand @ margin.T if margin.dim() == 2 else demand * margin)
         )
 
-    def _bills(self, wholesale: Factors, price: Tensor, demand: Tensor, hours: Tensor) -> Factors:
+    def bill_factors(self, wholesale: Factors, price: Tensor, demand: Tensor, hours: Tensor) -> Factors:
         margin, energy = self.margin.to(price), yearly(demand, hours)
         if margin.dim() < 2:
             return wholesale._replace(diagonal=yearly(price, hours) + energy * margin)
@@ -68,7 +70,7 @@ class PassThrough(Precise):
         return Factors(yearly(price, hours), left, right, wholesale.bus)
 
 
-class CostOfService(Precise):
+class CostOfService(Float64Module):
     """Model 1: a rate that is fixed over the horizon and makes revenue equal cost.
 
     Args:
@@ -118,11 +120,18 @@ class CostOfService(Precise):
         first = yearly(lmp, hours) / hours.sum()
         return torch.where(idle, first, cost / energy.masked_fill(idle, 1.0))[..., None, :]
 
+    def pass_on(self, price: Tensor, bills: Factors, demand: Tensor, hours: Tensor) -> tuple[Tensor, Factors]:
+        """A part of the wholesale price, and its bills' factors, as customers bear them."""
+        if self.per_bus:
+            return price, bills
+        price = self._pooled(yearly(price * demand, hours), yearly(demand, hours))
+        return price, self.bill_factors(bills, price, demand, hours)
+
     def _pooled(self, cost: Tensor, energy: Tensor) -> Tensor:
         """(..., 1, N): each utility's cost over its energy, from those of its buses."""
         return (self._by_utility(cost) / self._by_utility(energy))[..., None, self.utility]
 
-    def _bills(self, wholesale: Factors, price: Tensor, demand: Tensor, hours: Tensor) -> Factors:
+    def bill_factors(self, wholesale: Factors, price: Tensor, demand: Tensor, hours: Tensor) -> Factors:
         if self.per_bus:
             return wholesale
         # A bus pays its share of the energy times its utility's cost. So the rank is the number of utilities.
@@ -141,9 +150,6 @@ class CostOfService(Precise):
 
     def _name(self, utility: int) -> str:
         return f"utility {self._names[utility]!r}"
-
-
-BUILT_IN = (Wholesale, PassThrough, CostOfService)
 
 
 def _each_bus(name: str, value: Tensor, lmp: Tensor) -> Tensor:

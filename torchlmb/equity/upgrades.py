@@ -18,8 +18,9 @@ from torch import Tensor
 from torchlmb.equity.model import BurdenModel, require_dcopf
 from torchlmb.equity.pricing import Priced
 from torchlmb.errors import InputError, listing
+from torchlmb.network.names import unit_name
 from torchlmb.network.topology import Topology
-from torchlmb.opf.checks import as_tensor
+from torchlmb.tensors.checks import as_tensor
 
 # A limit counts as reached within this share of the total load. Listing too many costs only time.
 REACHED = 1e-8
@@ -60,14 +61,26 @@ def rank_upgrades(
         one generator), `name`, `relief` (the fall in the measure, negative if it rises) and `saving` (the
         fall in the OPF's cost, in $ over the model's hours).
     """
-    opf = require_dcopf(model, "rank_upgrades")
+    require_dcopf(model, "rank_upgrades")
     if not 0 < added < math.inf:
         raise InputError(f"added must be a positive, finite number of MW, but is {added}")
     demand = as_tensor("demand", demand).double()
-    base = model._price(demand, overrides)
+    return ranked(model, model.priced(demand, **overrides), measure, added, overrides)
+
+
+@torch.no_grad()
+def ranked(
+    model: BurdenModel,
+    base: Priced,
+    measure: Callable[[Tensor], Tensor] | None,
+    added: float,
+    overrides: dict[str, Any],
+) -> pd.DataFrame:
+    """The same from a solve that has been made, with these keywords."""
+    opf = require_dcopf(model, "rank_upgrades")
     if not (base.solved.numel() and base.solved.all()):
         raise InputError("demand must hold at least one scenario, and only ones that the OPF can solve")
-    demand = demand.expand_as(base.result.lmp)
+    demand = base.demand.reshape(base.result.lmp.shape)
     limits = {}
     for name in KINDS:
         own, given = getattr(opf, name), overrides.get(name)
@@ -75,9 +88,7 @@ def rank_upgrades(
         limits[name] = limit.expand(*limit.shape[:-1], len(own))
 
     def outcomes(priced: Priced) -> Iterator[tuple[float, float]]:
-        burdens = priced.masked(model._borne(priced)).reshape(
-            -1, *base.solved.shape, len(model.burden.income)
-        )
+        burdens = priced.masked(priced.burden).reshape(-1, *base.solved.shape, len(model.burden.income))
         costs = (priced.result.cost.reshape(len(burdens), -1, len(priced.hours)) @ priced.hours).mean(-1)
         for burden, cost in zip(burdens, costs, strict=True):
             yield _measured(measure, burden), float(cost)
@@ -93,7 +104,7 @@ def rank_upgrades(
             for row, upgrade in zip(more, batch, strict=True):
                 row[upgrade.positions] = added * row.new_tensor(upgrade.shares)
             raised = limit + more.view(len(batch), *[1] * (demand.dim() - 1), -1)
-            after += outcomes(model._price(demand, {**overrides, name: raised}))
+            after += outcomes(model.priced(demand, **{**overrides, name: raised}))
 
     fall = np.array(before) - np.reshape(after, (-1, 2))
     fall[np.abs(fall) <= ROUNDING * np.abs(before)] = 0.0
@@ -138,6 +149,4 @@ def _at_limits(topology: Topology, base: Priced, limits: dict[str, Tensor]) -> I
     for unit in np.flatnonzero(
         ever(solution.generation >= maximum - slack) & ever(maximum > 0) & generators.in_service
     ):
-        yield _Upgrade(
-            "generation_max", [int(unit)], [1.0], f"generator {unit} (bus {ids[generators.bus[unit]]})"
-        )
+        yield _Upgrade("generation_max", [int(unit)], [1.0], str(unit_name(network, unit)))

@@ -1,15 +1,12 @@
 """How the equity modules hold and check the numbers that they are built with."""
 
-from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchlmb.errors import InputError
-from torchlmb.opf.checks import as_tensor, require
-from torchlmb.opf.opaque import opaque
+from torchlmb.tensors.checks import as_tensor, check
 
 INCOME_RULE = "must be positive (inf for no households)"
 
@@ -21,23 +18,6 @@ def hold(module: nn.Module, name: str, value: Any) -> None:
     else:
         value = as_tensor(name, value, None if isinstance(value, Tensor) else "cpu")
         module.register_buffer(name, value if value.requires_grad else value.to(torch.float64, copy=True))
-
-
-def check(
-    name: str, value: Tensor, test: Callable[[Tensor], Tensor], rule: str, element: Callable[[int], str]
-) -> None:
-    """Require `test` of every entry of `value` (..., n). This works under torch's transforms too."""
-    # `vmap` refuses to branch on values. Only then, or to name a fault, is the slower way needed.
-    with suppress(RuntimeError):
-        if test(value).all():
-            return
-    value = torch.atleast_1d(value)
-
-    def inspect(rows: Tensor) -> tuple[Tensor]:
-        require(test(rows), rows, name, rule, element, value.shape[:-1])
-        return (rows.new_zeros(len(rows)),)
-
-    opaque(inspect, value.reshape(value.shape[:-1].numel(), value.shape[-1]))
 
 
 def bus_at(position: int) -> str:

@@ -1,21 +1,32 @@
 """Columns of numbers that know where they came from, so that a fault is told in the user's terms."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from torchlmb.errors import InputError, listing
+from torchlmb.errors import InputError, Notice, listing
 from torchlmb.network.elements import Flags, Floats, Ints
 
 # Past this, neighbouring integers share one float64.
 _LARGEST_ID = 2.0**53
+_OPF_INPUTS = ("demand", "linear_cost", "quadratic_cost", "generation_min", "generation_max", "flow_limit")
 
 
 def as_floats(value: object, label: str) -> Floats:
     """A float64 copy of a number, a sequence, an array or a tensor."""
     if isinstance(value, torch.Tensor):
+        if value.requires_grad:
+            keyword = label in _OPF_INPUTS
+            advice = (
+                f"pass {label}= in the call to the OPF" if keyword else "no keyword of the OPF stands for it"
+            )
+            message = (
+                f"{label} is copied into the network as plain numbers, so it will get no gradient: {advice}"
+            )
+            warnings.warn(message, Notice, stacklevel=2)
         value = value.detach().cpu().tolist()
     try:
         if value is not None and not np.iscomplexobj(np.asarray(value)):

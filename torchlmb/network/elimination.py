@@ -5,7 +5,6 @@ dozen rounds, each eliminating buses that are not neighbours, leave a core small
 A solve is then two sparse products a round.
 """
 
-import warnings
 from itertools import pairwise
 
 import numpy as np
@@ -13,6 +12,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchlmb.errors import silenced
 from torchlmb.network.grid import Flags
 
 DENSE_SIZE = 64
@@ -72,8 +72,7 @@ class Elimination:
 def sparse_tensor(matrix: sp.sparray, device: torch.device) -> Tensor:
     """A SciPy matrix in torch's compressed-row layout."""
     csr = sp.csr_array(matrix).sorted_indices()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse ")  # torch calls the layout a beta
+    with silenced(pattern="Sparse "):  # torch calls the layout a beta
         rows, columns, values = (
             torch.as_tensor(a, device=device) for a in (csr.indptr, csr.indices, csr.data)
         )

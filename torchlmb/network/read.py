@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchlmb.errors import InputError, Notice, listing
+from torchlmb.errors import InputError, Notice, argument, listing, remedy
 from torchlmb.network.columns import Columns, as_floats
 from torchlmb.network.costs import POLYNOMIAL
 from torchlmb.network.elements import Floats
@@ -22,7 +22,7 @@ from torchlmb.network.formats.psse import read_psse
 from torchlmb.network.formats.pypsa import read_pypsa
 from torchlmb.network.grid import Network
 from torchlmb.network.tables import from_tables
-from torchlmb.text import read_text
+from torchlmb.tables.text import read_text
 
 # Our name for each format, and powerio's.
 _FORMATS = {
@@ -71,15 +71,15 @@ def read_network(
     if case.locations is not None:
         lat, lon = _on_earth(case.locations).T.copy()
         elements = elements._replace(buses=replace(elements.buses, lat=lat, lon=lon))
-    notices = tuple(f"{path.name}: {notice}" for notice in case.notices)
+    notices = tuple(f"{path.name}: " + notice for notice in case.notices)
     for notice in notices:
         warnings.warn(notice, Notice, stacklevel=2)
-    return Network(*elements, name=path.stem, notices=notices)
+    return Network(*elements, name=path.stem, notices=tuple(map(str, notices)))
 
 
 def _read_case(path: Path, format: str | None) -> Case:
     if format is not None and format not in _FORMATS:
-        raise InputError(f"format is {format!r}; choose from {listing(_FORMATS)}")
+        raise InputError(argument("format") + f" is {format!r}; choose from {listing(_FORMATS)}")
     if format in (None, "pypsa") and os.path.isdir(path):
         return read_pypsa(path)
     if format == "pypsa":
@@ -92,7 +92,9 @@ def _read_case(path: Path, format: str | None) -> Case:
     if format is None and path.suffix.lower() not in _SUFFIXES and os.path.exists(path):
         raise InputError(
             f"{path}: the name does not tell the format. Cases are read from {listing(_SUFFIXES)} files and "
-            f"PyPSA's CSV folders. Save it as one of those, or pass format= one of {listing(_FORMATS)}"
+            f"PyPSA's CSV folders. Save it as one of those, or pass "
+            + argument("format", "format=")
+            + f" one of {listing(_FORMATS)}"
         )
     text = read_text(path, limit=SIZE_LIMIT)
     token = _SUFFIXES[path.suffix.lower()] if format is None else _FORMATS[format]
@@ -109,13 +111,15 @@ def _require_costs(case: Case, path: Path) -> None:
     """Every unit that the OPF could move needs a cost."""
     gencost = case.ppc.get("gencost", np.zeros((0, 0)))
     count = len(case.ppc["gen"])
-    remedy = (
+    advice = remedy(
+        "costs",
         f"Pass read_network linear_cost= (and quadratic_cost=), a scalar or one value a unit "
-        f"({count} in all), or give the command line --costs FILE"
+        f"({count} in all), or give the command line --costs FILE",
+        count,
     )
     # PyPSA and PowerWorld write zeros where no cost was ever entered.
     if count and not np.nan_to_num(gencost[:count, 4:], nan=0).any():
-        raise InputError(f"{path} has no generator costs, so it has no prices. {remedy}")
+        raise InputError(f"{path} has no generator costs, so it has no prices. " + advice)
     if len(gencost) == count and (unpriced := ~gencost.any(axis=1)).any():
         free = (case.column("gen", "GEN_STATUS") > 0) & (
             case.column("gen", "PMIN") != case.column("gen", "PMAX")
@@ -123,7 +127,7 @@ def _require_costs(case: Case, path: Path) -> None:
         if (needed := np.flatnonzero(unpriced & free)).size:
             buses = case.column("gen", "GEN_BUS")
             units = listing(f"{row + 1} (bus {buses[row]:.0f})" for row in needed)
-            raise InputError(f"{path} has no cost for unit {units}. {remedy}")
+            raise InputError(f"{path} has no cost for unit {units}. " + advice)
         gencost[unpriced, 0] = POLYNOMIAL
 
 

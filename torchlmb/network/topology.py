@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from torchlmb.errors import InputError, listing
 from torchlmb.network.grid import Floats, Ints, Network
+from torchlmb.network.names import branch_name
 
 
 class Topology:
@@ -40,8 +41,8 @@ class Topology:
         self.slack = sp.csr_array(weights / weights.sum(axis=1)[:, None])
 
         if self.tie.sum() > count - _components(self.incidence[self.tie]).max() - 1:
-            names = listing(self.branch_name(k) for k in np.flatnonzero(self.tie))
-            raise InputError(f"branches with no reactance form a loop, so their flows are undefined: {names}")
+            names = listing(branch_name(network, k) for k in np.flatnonzero(self.tie))
+            raise InputError("branches with no reactance form a loop, so their flows are undefined: " + names)
 
     def angle_limits(self) -> tuple[Floats, Floats]:
         """(M,) each: the lowest and highest flow in MW that a branch's angle limits allow."""
@@ -53,7 +54,7 @@ class Topology:
         broken = self.tie & ((window[0] > 0) | (window[1] < 0))
         if broken.any():
             raise InputError(
-                f"{self.branch_name(broken.argmax())} has no reactance and breaks its angle limits"
+                branch_name(self.network, broken.argmax()) + " has no reactance and breaks its angle limits"
             )
         return np.where(ordinary, low, -np.inf), np.where(ordinary, high, np.inf)
 
@@ -67,11 +68,6 @@ class Topology:
         _, first, group = np.unique(key, return_index=True, return_inverse=True)
         leader, reactance = first[group], np.where(plain, self.reactance, 1.0)
         return leader, np.where(start == start[leader], 1.0, -1.0) * reactance[leader] / reactance
-
-    def branch_name(self, branch: int | np.integer) -> str:
-        """A branch as messages name it: by position and by the ids of its buses."""
-        ids, branches = self.network.bus_ids, self.network.branches
-        return f"branch {branch} (bus {ids[branches.from_bus[branch]]} to {ids[branches.to_bus[branch]]})"
 
 
 def _components(incidence: sp.csr_array) -> Ints:

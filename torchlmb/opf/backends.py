@@ -1,19 +1,75 @@
-"""The solvers behind a `CvxpyLayer`. Each is named in full, because the library's default changes."""
+"""The solvers behind a `CvxpyLayer`, and the loop by which any OPF module tries them in turn."""
 
-from typing import Any
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import Any, TypeVar
 
 import clarabel
 import numpy as np
 import scipy.sparse as sp
+import torch
 from cvxpylayers.interfaces.base import SolverInterface
+
+from torchlmb.errors import Notice, SolverError, silenced
+
+Answer = TypeVar("Answer")
+Accepted = TypeVar("Accepted")
 
 # In order of preference: for an answer to polish, and for the solver's own backward pass.
 FORWARD = ("clarabel", "moreau", "diffcp")
 DIFFERENTIATING = ("diffcp", "moreau")
 
+_one_at_a_time = threading.RLock()
+
+
+@contextmanager
+def using_cvxpy() -> Iterator[None]:
+    """For building and solving with cvxpy, which keeps global state and makes tensors on the default device.
+
+    The libraries' doubts about accuracy are no concern of the caller's, since every answer is certified.
+    """
+    with _one_at_a_time, torch.device("cpu"), silenced():
+        yield
+
+
+def first_accepted(
+    backends: Sequence[str],
+    solve: Callable[[str], Answer],
+    accept: Callable[[Answer], Accepted | str],
+    infeasible: Callable[[], bool] = lambda: False,
+) -> Accepted | None:
+    """Solve with each backend until `accept` gives a result, and not the reason why it has none.
+
+    A backend's failure, or its claim of infeasibility, decides nothing: after the first, `infeasible` is
+    asked for a proof, and then the result is None. `SolverError` gives every backend's reason.
+    """
+    reasons = []
+    # Moreau is not made for every platform.
+    for backend in (name for name in backends if name.lower() != "moreau" or find_spec("moreau")):
+        try:
+            with using_cvxpy():
+                answer = solve(backend)
+        except Exception as error:  # each backend has its own exceptions, and another backend may succeed
+            reasons.append(f"{backend}: {error}")
+        else:
+            if not isinstance(result := accept(answer), str):
+                if reasons:
+                    message = (
+                        f"a backend failed ({reasons[0]}), so {backend} stood in. Results are unaffected"
+                    )
+                    warnings.warn(message, Notice, stacklevel=2)
+                return result
+            reasons.append(f"{backend}: {result}")
+        if len(reasons) == 1 and infeasible():
+            return None
+    raise SolverError("; ".join(reasons))
+
 
 def layer_arguments(backend: str) -> dict[str, Any]:
-    """The keywords of `CvxpyLayer` that select a backend."""
+    """The keywords of `CvxpyLayer` that select a backend in full, because the library's defaults change."""
     accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
     arguments: dict[str, dict[str, Any]] = {
         "clarabel": {"solver": _ForwardClarabel()},

@@ -3,35 +3,45 @@
 import hashlib
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, Literal
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmb.errors import InputError, Notice
+from torchlmb.errors import InputError, Notice, Unsolved, argument, listing, remedy, silenced
 from torchlmb.network.grid import Network
 from torchlmb.network.topology import Topology
-from torchlmb.opf import arguments, failure, routes
-from torchlmb.opf.atlas import Atlas
-from torchlmb.opf.checks import as_tensor
-from torchlmb.opf.finding import Charted, Finding, Pivoted
-from torchlmb.opf.market import Market, Options
-from torchlmb.opf.offers import Inputs
-from torchlmb.opf.opaque import differentiable, opaque, uncompiled
-from torchlmb.opf.pivot import OPTIMAL
-from torchlmb.opf.precise import Precise
-from torchlmb.opf.results import Results
-from torchlmb.opf.search import Search
-from torchlmb.opf.solution import Sensitivity, Solution
+from torchlmb.opf.dc import inputs, results
+from torchlmb.opf.dc.diagnosis import LOSS_ADVICE, NEGLIGIBLE, explain
+from torchlmb.opf.dc.formulation import DCFormulation
+from torchlmb.opf.dc.inputs import Keywords, Options
+from torchlmb.opf.dc.start import Layers
+from torchlmb.opf.failure import OnFailure, report
+from torchlmb.opf.solution import Linearised, Sensitivity, Solution
+from torchlmb.qp.derivative import Derivative
+from torchlmb.qp.formulation import Scenarios
+from torchlmb.qp.program import FAILED, INFEASIBLE, OPTIMAL, Optimum
+from torchlmb.qp.solver import Solver
+from torchlmb.tensors.batch import positions, scenario_index, scenario_name, unflatten, unfolded
+from torchlmb.tensors.checks import as_tensor, check_choice
+from torchlmb.tensors.modules import Float64Module
+from torchlmb.tensors.transforms import differentiable, isolated, opaque, revealed
 
-# A flow penalty puts every line in the dense KKT system.
-MOST_PENALISED_BRANCHES = 5000
 LOSS_ROUNDS = 6
 
 
-class DCOPF(Precise):
+class _Engine(NamedTuple):
+    """What a module builds for each device that it is called on."""
+
+    formulation: DCFormulation
+    layers: Layers
+    solver: Solver
+
+
+class DCOPF(Float64Module):
     """Least-cost dispatch under MATPOWER's DC model, with exact derivatives.
 
     Args:
@@ -45,6 +55,8 @@ class DCOPF(Precise):
             flows (M,) in MW at which to take them.
     """
 
+    generation_min: Tensor
+    generation_max: Tensor
     flow_limit: Tensor
     fingerprint: Tensor
     base_flow: Tensor | None
@@ -53,7 +65,7 @@ class DCOPF(Precise):
         self,
         network: Network,
         *,
-        on_failure: Literal["raise", "mask"] = "raise",
+        on_failure: OnFailure = "raise",
         shedding_price: float | None = None,
         flow_penalty: float = 0.0,
         derivative: Literal["exact", "solver"] = "exact",
@@ -61,25 +73,22 @@ class DCOPF(Precise):
         losses: bool | Tensor = False,
     ) -> None:
         super().__init__()
-        arguments.check_options(network, on_failure, derivative, shedding_price, flow_penalty)
-        if flow_penalty and network.branches.in_service.sum() > MOST_PENALISED_BRANCHES:
-            raise InputError(f"flow_penalty works on at most {MOST_PENALISED_BRANCHES} branches; use 0")
-        if not dc_lines and (count := network.dc_lines.in_service.sum()):
-            message = f"the case's {count} DC line(s) are left off; pass dc_lines=True to dispatch them"
-            warnings.warn(message, Notice, stacklevel=2)
+        self._options = inputs.checked_options(network, shedding_price, flow_penalty, dc_lines)
+        check_choice("on_failure", on_failure, ("raise", "mask"))
+        check_choice("derivative", derivative, ("exact", "solver"))
+        for notice in inputs.dc_line_notices(network, dc_lines):
+            warnings.warn(notice, Notice, stacklevel=2)
         self.network, self.on_failure, self.derivative = network, on_failure, derivative
-        price = None if shedding_price is None else float(shedding_price)
-        self._options = Options(price, float(flow_penalty), bool(dc_lines))
         self._topology = Topology(network)
-        self._searches: dict[torch.device, Search] = {}
-        for name in Inputs._fields[1:]:
+        self._engines: dict[torch.device, _Engine] = {}
+        for name in Keywords._fields:
             self.register_buffer(name, getattr(network, name))
         self.register_buffer("fingerprint", _fingerprint(network))
         self.register_buffer("base_flow", None)
         if losses is True:
             self._find_base_flow()
         elif losses is not False:
-            self.base_flow = arguments.base_flow(losses, network)
+            self.base_flow = inputs.base_flow(losses, network)
 
     def forward(
         self,
@@ -97,106 +106,183 @@ class DCOPF(Precise):
         branch, broadcast against the batch. Results have the dtype and device of `demand`.
         """
         overrides = (linear_cost, quadratic_cost, generation_min, generation_max, flow_limit)
-        return uncompiled(self._solve)(demand, dict(zip(Inputs._fields[1:], overrides, strict=True))).solution
+        return isolated(self._solve, demand, dict(zip(Keywords._fields, overrides, strict=True)), False)
 
     def sensitivity(self, demand: Tensor, **overrides: Tensor | float | None) -> Sensitivity:
         """The solution, with its prices split by cause and their derivative in factored form."""
-        return uncompiled(self._solve)(demand, overrides).sensitivity()
+        return self.linearise(demand, **overrides).sensitivity
+
+    def linearise(self, demand: Tensor, **overrides: Tensor | float | None) -> Linearised:
+        """The sensitivity, with each scenario's status."""
+        return isolated(self._solve, demand, overrides, True)
 
     @property
     def layer_solves(self) -> int:
         """How many scenarios have gone to the `CvxpyLayer`, since no known regime led to their optimum."""
-        return sum(search.layer_solves for search in self._searches.values())
+        return sum(engine.layers.solves for engine in self._engines.values())
+
+    @property
+    def options(self) -> Options:
+        """The constructor's arguments that shape the program."""
+        return self._options
+
+    @property
+    def keywords(self) -> Keywords:
+        """The default of each keyword, whether it is held as a buffer or as a parameter."""
+        return Keywords(*(getattr(self, name) for name in Keywords._fields))
 
     @contextmanager
-    def _forgetting(self) -> Iterator[None]:
+    def forgetting(self) -> Iterator[None]:
         """Discard what is learnt inside, so that the next call repeats even the rounding of this one."""
-        memories = {device: (search, search.memory) for device, search in self._searches.items()}
-        try:
+        with ExitStack() as stack:
+            stack.callback(setattr, self, "_engines", dict(self._engines))
+            for engine in self._engines.values():
+                stack.enter_context(engine.solver.forgetting())
             yield
-        finally:
-            self._searches = {}
-            for device, (search, memory) in memories.items():
-                self._searches[device], search.memory = search, memory
 
-    def _solve(self, demand: Any, overrides: dict[str, Any]) -> Results:
+    def _solve(self, demand: Any, overrides: dict[str, Any], linearise: bool) -> Any:
         demand = as_tensor("demand", demand, None if isinstance(demand, Tensor) else self.flow_limit.device)
-        defaults = {name: getattr(self, name) for name in Inputs._fields[1:]}
-        inputs, batch = arguments.gather(self.network, demand, defaults, overrides)
-        given = [value for value in (*defaults.values(), *overrides.values()) if isinstance(value, Tensor)]
-        only_demand = not any(map(differentiable, given))
-        kept: list[tuple[Search, Finding]] = []
+        defaults, base_flow = self.keywords, plain_base_flow(self)
+        scenarios, batch = inputs.gather(self.network, demand, defaults, overrides)
+        only_demand = not any(
+            differentiable(v) for v in (*defaults, *overrides.values()) if isinstance(v, Tensor)
+        )
+        # Only what has a batch dimension can leave `opaque` as a result, so the rest is kept aside.
+        aside: list[tuple[_Engine, Derivative, bool]] = []
 
-        def find(*tensors: Tensor) -> tuple[Tensor, ...]:
-            # Only what has a batch dimension can leave `opaque` as a result, so the rest is kept aside.
-            search, finding = self._find(Inputs(*tensors), batch, only_demand)
-            kept.append((search, finding))
-            return finding.scenarios
+        def find(demand: Tensor, *keywords: Tensor) -> Optimum:
+            engine, shape = self._engine(demand.device, base_flow), unfolded(batch, demand, *keywords)
+            plain = Scenarios(demand.expand(shape.numel(), -1), Keywords(*keywords))
+            optimum, derivative, complete = self._find(engine, plain, shape, only_demand)
+            aside.append((engine, derivative, complete))
+            return optimum
 
-        tensors = opaque(find, *inputs)
-        search, finding = kept.pop()
-        market, source = search.market, finding.source
-        if isinstance(source, Atlas):
-            dispatch = routes.by_chart(market, source, inputs.demand, Charted(*tensors))
-        else:
-            dispatch = routes.by_newton(market, finding.watch, source, inputs, Pivoted(*tensors))
-        *_, verdict, smooth = tensors
-        solved = verdict == OPTIMAL
+        optimum = Optimum(*opaque(find, scenarios.parameter, *scenarios.data))
+        (formulation, layers, _), derivative, complete = aside.pop()
+        amounts, duals, cost, _ = attached = derivative.attach(scenarios, optimum)
+        flow = results.flows(formulation, optimum.activity, amounts, scenarios.parameter)
+        prices = duals @ derivative.monitored.rows
         if self.derivative == "solver":
-            dispatch = routes.by_solver(search, inputs, solved, smooth, dispatch)
-        return Results(market, finding, dispatch, solved, smooth, batch, demand.dtype)
+            amounts, flow, prices = layers.differentiated(scenarios, optimum, amounts, flow, prices)
+        lmp = formulation.prices(scenarios.parameter, optimum.state, prices)
 
-    def _find(self, inputs: Inputs, batch: torch.Size, only_demand: bool) -> tuple[Search, Finding]:
-        """Everything that branches on values. It runs inside `opaque`."""
-        count = next((len(field) for field in inputs if len(field) != 1), 1)
-        if count != batch.numel():  # vmap has folded its dimension into the batch
-            batch = torch.Size([count // batch.numel(), *batch])
-            inputs = inputs._replace(demand=inputs.demand.expand(count, -1))
-        shared = all(len(field) == 1 for field in inputs[1:])
-        # Shedding is bounded by the demand itself, which no chart allows for.
-        charted = count and only_demand and shared and self._options.shedding_price is None
-        search = self._search(inputs.demand.device)
-        with search.lock:
-            known = search.knows(inputs)
-            arguments.check_demand(self._topology, inputs.demand, batch)
+        solved = None if complete else optimum.status == OPTIMAL
+        shaped = partial(unflatten, batch=batch, solved=solved, dtype=demand.dtype)
+        solution = results.solution(formulation, optimum, amounts, flow, lmp, cost, shaped)
+        if not linearise:
+            return solution
+        unserved = formulation.unserved(scenarios.parameter, optimum.state)
+        sensitivity = results.sensitivity(formulation, derivative, attached, solution, unserved, shaped)
+        return Linearised(sensitivity, shaped(optimum.status))
+
+    def _find(
+        self, engine: _Engine, scenarios: Scenarios, batch: torch.Size, only_demand: bool
+    ) -> tuple[Optimum, Derivative, bool]:
+        """Everything that branches on values, and whether all is solved. It runs inside `opaque`."""
+        formulation, _, solver = engine
+        shared = batch.numel() and all(len(value) == 1 for value in scenarios.data)
+        with solver.lock:
+            known = solver.knows(scenarios)
+            inputs.check_demand(self.network, scenarios.parameter, batch)
             if not known:
-                arguments.check_costs_and_limits(self._topology, inputs, batch)
-            finding = search.charted(inputs, known) if charted else search.regimes(inputs)
-            if finding.failed:
-                verdict = finding.scenarios.verdict
-                failure.report(search, inputs, verdict, batch, mask=self.on_failure == "mask")
-        return search, finding
+                inputs.check_keywords(self.network, scenarios.data, batch)
+            by_regions = only_demand and shared and formulation.affine
+            optimum, derivative = solver.locate(scenarios, known) if by_regions else solver.solve(scenarios)
+            if not (complete := bool((optimum.status == OPTIMAL).all())):
+                self._report(engine, scenarios, optimum.status, batch)
+        if formulation.constraints.base_flow is not None:
+            _tell_of_negative_losses(formulation, scenarios.parameter, optimum)
+        return optimum, derivative, complete
 
-    def _search(self, device: torch.device) -> Search:
-        search, flow = self._searches.get(device), self.base_flow
-        if flow is not None:  # the buffer may have been loaded, edited or swapped since the last call
-            flow = torch.func.debug_unwrap(flow).detach().to(device, torch.float64, copy=True)
-        if search is None or not search.market.has_base_flow(flow):
-            search = self._searches[device] = Search(Market(self._topology, self._options, flow, device))
-        return search
+    def _report(self, engine: _Engine, scenarios: Scenarios, status: Tensor, batch: torch.Size) -> None:
+        """Raise for what is unsolved. Under a mask only warn, and not of infeasibility."""
+        if failed := positions(status == FAILED).tolist():
+            headline = "{} was neither solved nor shown to be infeasible"
+            if self.on_failure == "raise":
+                raise report(
+                    failed,
+                    batch,
+                    headline,
+                    lambda _: engine.solver.failure,
+                    infeasible=False,
+                    alone="the OPF",
+                )
+            names = listing(scenario_name(scenario_index(k, batch)) for k in failed)
+            message = headline.format(f"scenario {names}" if batch.numel() > 1 else "the OPF")
+            warnings.warn(f"{message}: {engine.solver.failure}", Unsolved, stacklevel=2)
+        elif self.on_failure == "raise":
+            raise report(
+                positions(status == INFEASIBLE).tolist(),
+                batch,
+                "{} is infeasible",
+                lambda k: explain(engine.formulation, scenarios.between(k, k + 1)),
+                infeasible=True,
+                alone="the OPF",
+            )
+
+    def _engine(self, device: torch.device, base_flow: Tensor | None) -> _Engine:
+        engine = self._engines.get(device)
+        # The buffer may have been loaded, edited or swapped since the last call.
+        flow = None if base_flow is None else base_flow.to(device, torch.float64, copy=True)
+        if engine is None or not same_flow(flow, engine.formulation.constraints.base_flow):
+            formulation = DCFormulation(self._topology, self._options, flow, device)
+            layers = Layers(formulation)
+            engine = self._engines[device] = _Engine(formulation, layers, Solver(formulation, layers.start))
+        return engine
 
     def _find_base_flow(self) -> None:
         """Losses move the dispatch, which moves the losses. A running mean keeps that from oscillating."""
         for count in range(1, LOSS_ROUNDS + 1):
-            solution = self(self.network.demand)
+            with silenced(Notice, "the linearised losses"):
+                solution = self(self.network.demand)
             if not solution.solved:
-                raise InputError("losses=True needs the case's own demand to be feasible; pass flows instead")
+                rule = " needs the case's own demand to be feasible" + remedy(
+                    "base flows", "; pass flows instead"
+                )
+                raise InputError(argument("losses", "losses=True") + rule)
             flow = solution.flow[: len(self.flow_limit)]
             self.base_flow = flow if self.base_flow is None else self.base_flow.lerp(flow, 2 / (count + 1))
-        self._searches = {}
+        self._engines = {}
 
     def extra_repr(self) -> str:
         buses, units = len(self.network.bus_ids), len(self.network.generators.bus)
         return f"{buses} buses, {units} generators, {len(self.flow_limit)} branches"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_searches": {}}
+        return {**super().__getstate__(), "_engines": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_engines": {}, **state})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         theirs = state_dict.get(f"{prefix}fingerprint")
         if theirs is not None and not torch.equal(theirs.cpu(), self.fingerprint.cpu()):
             raise InputError("this state dict is from a network with other buses, branches or generators")
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def plain_base_flow(opf: DCOPF) -> Tensor | None:
+    """A module's base flows as a constant, whatever transform is at work."""
+    if opf.base_flow is None:
+        return None
+    flows = revealed(opf.base_flow)
+    if not (flows == flows[:1]).all():
+        raise InputError("vmap cannot map over modules whose base_flow differs: call each in turn")
+    return flows[0]
+
+
+def same_flow(first: Tensor | None, second: Tensor | None) -> bool:
+    """Whether two modules have the same losses."""
+    return first is second if first is None or second is None else torch.equal(first, second.to(first.device))
+
+
+def _tell_of_negative_losses(formulation: DCFormulation, demand: Tensor, optimum: Optimum) -> None:
+    amounts = optimum.values[:, : formulation.offers.placement.shape[1]]
+    losses = formulation.constraints.losses(formulation.offers.injection(amounts, demand))
+    if (losses[optimum.status == OPTIMAL] < -NEGLIGIBLE * formulation.power).any():
+        # With no figure in it, Python shows this once and not at every step of a training loop.
+        message = "the linearised losses are negative, so less power is made than is used. " + LOSS_ADVICE
+        warnings.warn(message, Notice, stacklevel=2)
 
 
 def _fingerprint(network: Network) -> Tensor:

@@ -1,46 +1,39 @@
-"""Tell the caller about scenarios with no solution."""
+"""The report, by any OPF module, of scenarios that have no solution."""
 
-import warnings
+from collections.abc import Callable, Sequence
+from typing import Literal
 
 import torch
-from torch import Tensor
 
-from torchlmb.errors import InfeasibleError, Notice, SolverError, listing
-from torchlmb.opf.checks import scenario_index, scenario_name
-from torchlmb.opf.infeasibility import explain
-from torchlmb.opf.offers import Inputs
-from torchlmb.opf.pivot import INFEASIBLE, UNDECIDED
-from torchlmb.opf.program import positions
-from torchlmb.opf.search import Search
+from torchlmb.errors import InfeasibleError, Message, SolverError, listing, remedy
+from torchlmb.tensors.batch import scenario_index, scenario_name
 
-# Each explanation costs a linear program.
+OnFailure = Literal["raise", "mask"]
+
+# Each explanation may cost another solve.
 MOST_EXPLAINED = 3
 
 
-def report(search: Search, inputs: Inputs, verdict: Tensor, batch: torch.Size, *, mask: bool) -> None:
-    """Raise for what is unsolved. Under a mask only warn, and only of a failure that is not infeasibility."""
-    if len(undecided := positions(verdict == UNDECIDED)):
-        names = listing(scenario_name(scenario_index(k, batch)) for k in undecided.tolist())
-        which = f"scenario {names}" if len(verdict) > 1 else "the OPF"
-        error = solver_error(f"{which} was neither solved nor shown to be infeasible", search.failures)
-        if not mask:
-            raise error
-        warnings.warn(str(error), Notice, stacklevel=2)
-
-    if not mask and len(infeasible := positions(verdict == INFEASIBLE)):
-        indices = [scenario_index(k, batch) for k in infeasible.tolist()]
-        causes = [explain(search.market, inputs.take(k)) for k in infeasible[:MOST_EXPLAINED, None]]
-        if len(verdict) == 1:
-            raise InfeasibleError(f"the OPF is infeasible: {causes[0]}", indices)
-        lines = [
-            f"scenario {scenario_name(i)} is infeasible: {c}" for i, c in zip(indices, causes, strict=False)
-        ]
-        if others := indices[MOST_EXPLAINED:]:
-            lines.append(f"Also infeasible: scenario {listing(map(scenario_name, others))}.")
-        lines.append('on_failure="mask" returns the other scenarios.')
-        raise InfeasibleError("\n".join(lines), indices)
-
-
-def solver_error(what: str, failures: dict[str, Exception]) -> SolverError:
-    """An error that gives each backend's reason."""
-    return SolverError(f"{what}. " + "; ".join(f"{backend}: {error}" for backend, error in failures.items()))
+def report(
+    scenarios: Sequence[int],
+    batch: torch.Size,
+    headline: str,
+    cause: Callable[[int], str],
+    *,
+    infeasible: bool,
+    alone: str = "this scenario",
+) -> InfeasibleError | SolverError:
+    """The error for some positions of a flattened batch. `headline` has a `{}` for the scenario's name."""
+    indices = [scenario_index(position, batch) for position in scenarios]
+    names = [f"scenario {scenario_name(index)}" if batch.numel() > 1 else alone for index in indices]
+    lines = [
+        headline.format(name) + ": " + cause(position)
+        for name, position in zip(names[:MOST_EXPLAINED], scenarios, strict=False)
+    ]
+    if others := indices[MOST_EXPLAINED:]:
+        named = listing(map(scenario_name, others))
+        lines.append(f"Also {'infeasible' if infeasible else 'unsolved'}: scenario {named}.")
+    message = Message("\n").join(lines)
+    if batch.numel() > 1:
+        message = message + remedy("mask", '\non_failure="mask" returns the other scenarios.')
+    return InfeasibleError(message, indices) if infeasible else SolverError(message)

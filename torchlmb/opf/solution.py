@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchlmb.tensors.algebra import product
+
 
 class Solution(NamedTuple):
     """An optimal dispatch and its prices. A scenario that is not `solved` is NaN throughout."""
@@ -36,8 +38,8 @@ class Sensitivity(NamedTuple):
     def price_change(self, more_demand: Tensor) -> Tensor:
         """(..., N), $/MWh: the change in prices for `more_demand` (..., N) MW, while the regime holds."""
         responds = 1.0 if self.unserved is None else ~self.unserved
-        shift = self.response @ ((more_demand * responds) @ self.rows.T)[..., None]
-        return shift[..., 0] @ self.rows * responds
+        shift = product(self.response, product(more_demand * responds, self.rows.T)[..., None])
+        return product(shift[..., 0], self.rows) * responds
 
     @property
     def energy(self) -> Tensor:
@@ -56,4 +58,11 @@ class Sensitivity(NamedTuple):
 
     @property
     def _balance(self) -> Tensor:
-        return (self.duals * (self.branches < 0)) @ self.rows
+        return product(self.duals * (self.branches < 0), self.rows)
+
+
+class Linearised(NamedTuple):
+    """One solve, for everything that is built on it."""
+
+    sensitivity: Sensitivity
+    status: Tensor  # (...): each scenario's `Status`

@@ -1,7 +1,7 @@
 """One study: prices, burden and LMB at a case's own demand, held for a year."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,14 @@ from torch import nn
 from torchlmb.census.assign import Assignment
 from torchlmb.census.brackets import split_by_bracket
 from torchlmb.equity.burden import HOURS_A_YEAR
-from torchlmb.equity.model import BurdenModel, Marginals
-from torchlmb.equity.tariffs import BUILT_IN
+from torchlmb.equity.linearisation import Linearisation, Marginals
+from torchlmb.equity.model import BurdenModel
 from torchlmb.errors import InputError, Notice, listing
 from torchlmb.network.grid import Network
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.opf.solution import Sensitivity
 from torchlmb.study.households import bus_burden, bus_table, use_notices
-from torchlmb.study.jacobian import Jacobian, labelled_jacobian
+from torchlmb.study.jacobian import Jacobian, label
 
 # Relative to its scale, what is smaller than this is rounding.
 ROUNDING = 1e-12
@@ -37,6 +37,7 @@ class Study:
     locations: pd.DataFrame  # `lat` and `lon` by bus id, NaN where unknown
     lmb: Jacobian  # factored, under a tariff of this package
     notices: tuple[str, ...]
+    solve: Linearisation | None = field(default=None, repr=False)  # which the report reads again
 
 
 def run_study(
@@ -63,10 +64,11 @@ def run_study(
     network = opf.network
     people = bus_table(network, households)
     burden = bus_burden(network, people, residential_share, household_kwh)
-    model, demand = BurdenModel(opf, burden, tariff), network.demand.to(opf.get_buffer("flow_limit").device)
-    lmb = labelled_jacobian(model, factored=type(opf) is DCOPF and type(model.tariff) in BUILT_IN)
+    model, demand = BurdenModel(opf, burden, tariff), network.demand.to(opf.flow_limit.device)
     with torch.no_grad():
-        sensitivity, marginals = opf.sensitivity(demand), model.marginals(demand)
+        solve = model.linearise(demand)
+        lmb, sensitivity = label(model, demand, solve, "demand", factored=solve.closed_form)
+        marginals = solve.marginals()
     share = burden.share.numpy()
     buses = _bus_results(network, people, marginals, share)
 
@@ -80,13 +82,27 @@ def run_study(
     else:
         notices = [*households.attrs.get("notices", ())]
     notices += use_notices(network, people["households"].to_numpy(), share)
-    for notice in _price_notices(network, sensitivity, buses):
+    for notice in _price_notices(opf, sensitivity, buses):
         warnings.warn(notice, Notice, stacklevel=2)
         notices.append(notice)
     notices = list(dict.fromkeys([*network.notices, *notices, *lmb.metadata["notices"]]))
     return Study(
-        network, model, sensitivity, buses, tracts, by_bracket, people[["lat", "lon"]], lmb, tuple(notices)
+        network,
+        model,
+        sensitivity,
+        buses,
+        tracts,
+        by_bracket,
+        people[["lat", "lon"]],
+        lmb,
+        tuple(map(str, notices)),
+        solve,
     )
+
+
+def solve_of(study: Study) -> Linearisation:
+    """The solve that a study came from. One that was stored without it is solved again."""
+    return study.solve or study.model.linearise(study.network.demand.to(study.sensitivity.rows))
 
 
 def inhabited(study: Study) -> pd.DataFrame:
@@ -142,14 +158,22 @@ def _group_results(groups: pd.DataFrame, buses: pd.DataFrame, share: np.ndarray)
     return table
 
 
-def _price_notices(network: Network, sensitivity: Sensitivity, buses: pd.DataFrame) -> list[str]:
-    notices = []
+def _price_notices(opf: DCOPF, sensitivity: Sensitivity, buses: pd.DataFrame) -> list[str]:
+    network, notices = opf.network, []
     shed = sensitivity.solution.shed.cpu().numpy()
     if (short := shed > 1e-9 * np.abs(network.buses.demand).sum()).any():
         notices.append(
             f"{shed.sum():,.6g} MW of demand goes unserved, at bus {listing(network.bus_ids[short])}. Prices "
             "follow from the shedding price, and bills count the whole demand, served or not."
         )
+        at_cap = np.isclose(buses["lmp"], opf.options.shedding_price or 0.0, rtol=1e-9)
+        if (tied := at_cap & (network.buses.demand > 0)).sum() > 1 and (shed < network.buses.demand)[
+            tied
+        ].any():
+            notices.append(
+                f"Which buses go short is arbitrary: {tied.sum():,} pay the shedding price, and they are "
+                "shed in the order of the case file. Other splits among them may cost just the same."
+            )
     if sensitivity.response.abs().max() <= ROUNDING * buses["lmp"].abs().max():
         notice = (
             "Every price is set by a cost that is linear in output, so a little more demand changes no LMP."

@@ -1,15 +1,14 @@
 """Generator costs from a table, for a case that has none."""
 
-import warnings
-
 import numpy as np
 
 from torchlmb.census.buses import BUS_COLUMNS
 from torchlmb.census.quantities import announce
-from torchlmb.census.table import FilePath, Table, read_table
-from torchlmb.errors import InputError, Notice, listing
+from torchlmb.errors import InputError, Notice, listing, silenced
 from torchlmb.network.grid import Ints, Network
 from torchlmb.network.read import read_network
+from torchlmb.tables.table import Table, read_table
+from torchlmb.tables.text import FilePath
 
 _GENERATOR = ("generator", "gen", "unit")
 _LINEAR = ("linear_cost", "linear_cost ($/MWh)", "c1")
@@ -21,8 +20,7 @@ def read_with_costs(case: FilePath, costs: FilePath, *, format: str | None, deci
 
     `generator` counts the case's units from 1. A `bus` column, if there is one, is checked against the case.
     """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Notice)
+    with silenced(Notice):
         unpriced = read_network(case, linear_cost=1.0, format=format)
     table = read_table(costs, expect=(*_GENERATOR, *_LINEAR, *_QUADRATIC), decimal=decimal)
     order = _row_of_each_unit(table, unpriced)

@@ -9,11 +9,12 @@ import pandas as pd
 import pyarrow.csv
 import torch
 
-from torchlmb.census.table import FilePath, as_path, check_kind
 from torchlmb.equity.factors import Factors
-from torchlmb.errors import InputError, listing
+from torchlmb.errors import InputError, check_kind, listing
+from torchlmb.opf.dc.inputs import INPUTS
 from torchlmb.study.folder import hash_inputs, read_record, replacing, sha256
-from torchlmb.study.jacobian import INPUTS, Jacobian
+from torchlmb.study.jacobian import Jacobian
+from torchlmb.tables.text import FilePath, as_path
 
 _SUFFIXES = (".csv", ".npz", ".parquet")
 

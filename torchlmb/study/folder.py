@@ -8,14 +8,15 @@ import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from torchlmb.census.table import FilePath, as_path
 from torchlmb.errors import InputError, Notice, listing
+from torchlmb.tables.text import FilePath, as_path
+from torchlmb.version import __version__
 
 FORMAT_VERSION = 1
+_VERSIONS = {"package": "torchlmb", "package_version": __version__, "format_version": FORMAT_VERSION}
 
 
 def sha256(path: Path) -> str:
@@ -73,7 +74,7 @@ def replacing(path: Path, metadata: Mapping[str, Any], *, overwrite: bool = Fals
         old.mkdir()
         yield new
         files = {file.name: sha256(file) for file in sorted(new.iterdir())}
-        record = {**metadata, **_versions(), "files": files}
+        record = {**metadata, **_VERSIONS, "files": files}
         (new / path.name).write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
         leaving = _leaving(path, files, overwrite)
         # All the old files go before a new one comes, so even a killed process never leaves a mixture.
@@ -90,12 +91,6 @@ def replacing(path: Path, metadata: Mapping[str, Any], *, overwrite: bool = Fals
         for each in (old, scratch, *made):
             with suppress(OSError):
                 each.rmdir()
-
-
-def _versions() -> dict[str, Any]:
-    # The package imports this module before it has a version.
-    version = import_module("torchlmb").__version__
-    return {"package": "torchlmb", "package_version": version, "format_version": FORMAT_VERSION}
 
 
 def _leaving(path: Path, coming: Mapping[str, str], overwrite: bool) -> list[str]:

@@ -9,11 +9,13 @@ import pandas as pd
 from torchlmb.census.assign import Assignment
 from torchlmb.census.buses import has_load
 from torchlmb.equity.burden import HOURS_A_YEAR, EnergyBurden
-from torchlmb.errors import InputError, Notice, listing
+from torchlmb.errors import InputError, Notice, argument, listing
 from torchlmb.network.grid import Floats, Network
 
 # A tenth of, and three times, the 10 MWh or so that a home in the United States uses in a year.
 PLAUSIBLE_MWH = (1.0, 30.0)
+
+_KWH, _SHARE = argument("household_kwh"), argument("residential_share")
 
 
 def bus_table(network: Network, households: pd.DataFrame | Assignment) -> pd.DataFrame:
@@ -58,18 +60,18 @@ def use_notices(network: Network, count: Floats, share: Floats) -> list[str]:
     homes = has_load(network) & (count > 0)
     ids, (low, high) = network.bus_ids[homes], PLAUSIBLE_MWH
     mwh = (network.buses.demand * share)[homes] * HOURS_A_YEAR / count[homes]
-    notices = []
+    notices: list[str] = []
     if (odd := (mwh < low) | (mwh > high)).any():
         least, most = (f"{value:,.0f}" if value >= 5 else f"{value:.2g}" for value in (mwh.min(), mwh.max()))
         notices.append(
             f"A household is billed for {least if least == most else f'{least} to {most}'} MWh a year, which "
             f"is implausible (outside {low:g} to {high:g}) at {odd.sum():,} of {len(ids):,} buses "
             f"({listing(ids[odd], 3)}). Burden is in proportion to it. A bus's load may include business "
-            "and industry, or be a peak: set household_kwh or residential_share to what homes use."
+            "and industry, or be a peak: set " + _KWH + " or " + _SHARE + " to what homes use."
         )
     if (over := share[homes] > 1 + 1e-9).any():
         notices.append(
-            f"Buses whose households, at this household_kwh, use more than the whole load: {over.sum():,} "
+            "Buses whose households, at this " + _KWH + f", use more than the whole load: {over.sum():,} "
             f"({listing(ids[over], 3)}). They are billed for their use; the load on the grid is unchanged."
         )
     return notices
@@ -78,12 +80,12 @@ def use_notices(network: Network, count: Floats, share: Floats) -> list[str]:
 def _shares(network: Network, count: Floats, share: float | None, kwh: float | None) -> Floats:
     if kwh is None:
         if share is not None and not 0 < share <= 1:
-            raise InputError(f"residential_share must be a fraction above 0 and at most 1, but is {share}")
+            raise InputError(_SHARE + f" must be a fraction above 0 and at most 1, but is {share}")
         return np.full(len(count), 1.0 if share is None else share, dtype=np.float64)
     if share is not None:
-        raise InputError("give residential_share or household_kwh, not both")
+        raise InputError("give " + _SHARE + " or " + _KWH + ", not both")
     if not 0 < kwh < math.inf:
-        raise InputError(f"household_kwh must be positive and finite, but is {kwh}")
+        raise InputError(_KWH + f" must be positive and finite, but is {kwh}")
     homes = has_load(network) & (count > 0)
     energy = network.buses.demand * HOURS_A_YEAR
     return np.divide(count * kwh / 1000, energy, out=np.ones(len(count)), where=homes)

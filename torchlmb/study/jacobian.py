@@ -1,8 +1,8 @@
 """Jacobians of burden and of prices, labelled with the case's ids."""
 
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,23 +10,17 @@ import torch
 from torch import Tensor
 
 from torchlmb.equity.factors import Factors
+from torchlmb.equity.linearisation import Linearisation
 from torchlmb.equity.model import BurdenModel
 from torchlmb.equity.room import require_room
 from torchlmb.errors import InfeasibleError, InputError, Notice, listing
 from torchlmb.network.grid import Network
-from torchlmb.opf.checks import as_tensor
+from torchlmb.opf.dc.inputs import INPUTS
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.opf.solution import Sensitivity
+from torchlmb.tensors.checks import as_tensor
+from torchlmb.tensors.modules import provides
 
-# What a column stands for, and the unit of the input.
-INPUTS = {
-    "demand": ("bus", "MW"),
-    "linear_cost": ("generator", "$/MWh"),
-    "quadratic_cost": ("generator", "$/MW²h"),
-    "generation_min": ("generator", "MW"),
-    "generation_max": ("generator", "MW"),
-    "flow_limit": ("branch", "MW"),
-}
 KINK = (
     "This demand lies at a kink of the prices, where a unit or a line has just reached its limit. The "
     "derivatives are one-sided: a little more demand and a little less have different effects."
@@ -69,14 +63,24 @@ def labelled_jacobian(
         raise InputError(f"wrt is {wrt!r}; choose from {listing(INPUTS)}")
     if factored and wrt != "demand":
         raise InputError("only the Jacobian with respect to demand has a factored form")
-    network, device = opf.network, opf.get_buffer("flow_limit").device
+    network, device = opf.network, opf.flow_limit.device
     demand = (
         as_tensor("demand", network.demand if demand is None else demand).detach().to(device, torch.float64)
     )
     if demand.dim() != 1 + (model.hours.dim() if isinstance(model, BurdenModel) else 0):
         raise InputError(f"demand must be one scenario, but has shape {tuple(demand.shape)}")
     with torch.no_grad():
-        sensitivity = opf.sensitivity(demand)
+        solve = model.linearise(demand) if isinstance(model, BurdenModel) else None
+    return label(model, demand, solve, wrt, factored)[0]
+
+
+@torch.no_grad()
+def label(
+    model: BurdenModel | DCOPF, demand: Tensor, solve: Linearisation | None, wrt: str, factored: bool
+) -> tuple[Jacobian, Sensitivity]:
+    """The same from a burden model's solve, if there is one, with the OPF's sensitivity."""
+    opf = cast(DCOPF, model.opf) if isinstance(model, BurdenModel) else model
+    network, sensitivity = opf.network, (solve and solve.sensitivity) or opf.sensitivity(demand)
     if not sensitivity.solution.solved.all():
         raise InfeasibleError('the OPF has no solution; on_failure="raise" gives the cause')
     notices = _one_sided(opf, sensitivity, wrt)
@@ -99,44 +103,44 @@ def labelled_jacobian(
         "notices": [*network.notices, *notices],
         **described,
     }
-    with torch.no_grad():
-        values = _in_demand(model, demand, sensitivity, factored) if wrt == "demand" else None
-    if values is None:
-        values = _in_parameter(model, demand, wrt, opf.get_buffer(wrt), len(rows))
+    if wrt == "demand" and solve is not None:
+        values = solve.factors() if factored else solve.matrix()
+    elif wrt == "demand" and provides(opf, "linearise"):
+        values = _of_prices(sensitivity, factored)
+    elif factored:
+        raise InputError(f"a {type(opf).__name__} with a forward of its own has no factored Jacobian")
+    else:
+        values = _by_autograd(model, demand, wrt, demand if wrt == "demand" else getattr(opf, wrt), len(rows))
     on_host = Factors(*(part.cpu() for part in values)) if isinstance(values, Factors) else values.cpu()
-    return Jacobian(on_host, rows, pd.Index(labels, name=axis), metadata)
+    return Jacobian(on_host, rows, pd.Index(labels, name=axis), metadata), sensitivity
 
 
-def _in_demand(
-    model: BurdenModel | DCOPF, demand: Tensor, sensitivity: Sensitivity, factored: bool
-) -> Tensor | Factors:
-    if isinstance(model, BurdenModel):
-        return model.lmb_factors(demand) if factored else model.lmb(demand)
+def _of_prices(sensitivity: Sensitivity, factored: bool) -> Tensor | Factors:
+    lmp = sensitivity.solution.lmp
     rows = sensitivity.rows if sensitivity.unserved is None else sensitivity.rows * ~sensitivity.unserved
-    bus = torch.arange(len(demand), device=demand.device)
-    factors = Factors(torch.zeros_like(demand), rows.T @ sensitivity.response, rows, bus)
+    bus = torch.arange(len(lmp), device=lmp.device)
+    factors = Factors(torch.zeros_like(lmp), rows.T @ sensitivity.response, rows, bus)
     if factored:
         return factors
-    require_room((len(bus), len(bus)), 1, demand.device, "The factored form is far smaller.")
+    require_room((len(bus), len(bus)), 1, lmp.device, "The factored form is far smaller.")
     return factors.dense()
 
 
-def _in_parameter(model: BurdenModel | DCOPF, demand: Tensor, name: str, at: Tensor, rows: int) -> Tensor:
+def _by_autograd(model: BurdenModel | DCOPF, demand: Tensor, name: str, at: Tensor, rows: int) -> Tensor:
     def output(value: Tensor) -> Tensor:
-        result = model(demand, **{name: value})
+        result = model(value) if name == "demand" else model(demand, **{name: value})
         return result if isinstance(result, Tensor) else result.lmp
 
     # The chunks and their concatenation are held together.
     require_room((rows, len(at)), 2, demand.device, "Take the gradient of the sum that you need instead.")
-    with torch.no_grad():
-        return torch.func.jacrev(output, chunk_size=_CHUNK)(at)
+    return torch.func.jacrev(output, chunk_size=_CHUNK)(at.detach())
 
 
 def _one_sided(opf: DCOPF, sensitivity: Sensitivity, wrt: str) -> list[str]:
     """Prices can be smooth in demand and still have a kink in a limit that another limit duplicates."""
     notices = [] if sensitivity.solution.smooth.all() else [KINK]
     if wrt == "flow_limit":
-        limit = opf.get_buffer(wrt)
+        limit = opf.flow_limit
         flow = sensitivity.solution.flow[..., : len(limit)].abs()
         full = torch.atleast_2d((flow >= limit * (1 - 1e-9)) & (flow > 0)).any(0)
         islands = int((sensitivity.branches < 0).sum())
@@ -147,7 +151,7 @@ def _one_sided(opf: DCOPF, sensitivity: Sensitivity, wrt: str) -> list[str]:
                 "the sum of their columns, for limits that move in step, is a derivative."
             )
     elif wrt in ("generation_min", "generation_max"):
-        low, high = opf.get_buffer("generation_min"), opf.get_buffer("generation_max")
+        low, high = opf.generation_min, opf.generation_max
         fixed = (low == high).cpu().numpy() & opf.network.generators.in_service
         if fixed.any():
             notices.append(
@@ -171,13 +175,7 @@ def _columns(network: Network, axis: str) -> tuple[np.ndarray, dict[str, Any]]:
 
 
 def _options(model: BurdenModel | DCOPF, opf: DCOPF) -> dict[str, Any]:
-    given = opf._options
-    options: dict[str, Any] = {
-        "shedding_price": given.shedding_price,
-        "flow_penalty": given.flow_penalty,
-        "dc_lines": given.dc_lines,
-        "losses": opf.base_flow is not None,
-    }
+    options = asdict(opf.options) | {"losses": opf.base_flow is not None}
     if isinstance(model, BurdenModel):
         options |= {"tariff": type(model.tariff).__name__, "hours": float(model.hours.detach().sum())}
     return options

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from torchlmb.census.table import FilePath, as_path, check_kind
 from torchlmb.equity.factors import Factors
-from torchlmb.errors import Notice
+from torchlmb.errors import Notice, check_kind
 from torchlmb.study.analysis import Study
 from torchlmb.study.export import write_jacobian
 from torchlmb.study.folder import hash_inputs, replacing
+from torchlmb.tables.text import FilePath, as_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchlmb.census import quantities
-from torchlmb.census.layout import name_key
 from torchlmb.errors import InputError
 from torchlmb.network.grid import Floats
-from torchlmb.text import read_text
+from torchlmb.tables.layout import name_key
+from torchlmb.tables.text import read_text
 
 SIZE_LIMIT = 500_000_000
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from torchlmb.census.buses import BUS_COLUMNS, bus_positions
 from torchlmb.census.quantities import announce
-from torchlmb.census.table import FilePath, read_table
 from torchlmb.errors import InputError, Notice, listing
 from torchlmb.network.grid import Floats, Network
+from torchlmb.tables.table import read_table
+from torchlmb.tables.text import FilePath
 
 _UTILITY = ("utility", "utility name", "utility id")
 _COST = ("operating_cost", "operating_cost ($/h)")

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import torchlmb
 from tests.referee import Referee
 from tests.study.sweep.problems import INCOME, model_of, prices, ramp, results, run, two_buses
-from torchlmb.opf.pivot import UNDECIDED
-from torchlmb.opf.search import Search
+from torchlmb.qp.program import FAILED
+from torchlmb.qp.solver import Solver
 
 
 @pytest.mark.filterwarnings("error")
@@ -67,14 +67,14 @@ def test_infeasible_scenarios_and_kinks_are_marked_and_the_rest_go_on(tmp_path):
 
 
 def test_a_solver_failure_is_not_counted_as_infeasible(tmp_path, monkeypatch):
-    charted = Search.charted
+    locate = Solver.locate
 
-    def give_up_on_111(self, inputs, known):
-        finding, stuck = charted(self, inputs, known), inputs.demand[:, 1] == 111
-        finding.scenarios.verdict[stuck], finding.scenarios.smooth[stuck] = UNDECIDED, False
-        return finding._replace(failed=finding.failed or bool(stuck.any()))
+    def give_up_on_111(self, scenarios, known):
+        (optimum, derivative), stuck = locate(self, scenarios, known), scenarios.parameter[:, 1] == 111
+        optimum.status[stuck], optimum.smooth[stuck] = FAILED, False
+        return optimum, derivative
 
-    monkeypatch.setattr(Search, "charted", give_up_on_111)
+    monkeypatch.setattr(Solver, "locate", give_up_on_111)
     with pytest.warns(torchlmb.Notice, match=r"^1 scenario\(s\) were neither solved nor") as caught:
         counts = run(model_of(), [[20, 100], [20, 111], [20, 300]], tmp_path / "s")
     assert (counts, len(caught)) == ((3, 1, 1, 1, 0), 1)

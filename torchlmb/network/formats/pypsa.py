@@ -9,7 +9,7 @@ import pandas as pd
 from torchlmb.errors import InputError, listing
 from torchlmb.network.formats.case import SIZE_LIMIT, Case, parse
 from torchlmb.network.formats.exchange import from_module
-from torchlmb.text import read_text
+from torchlmb.tables.text import read_text
 
 # Columns that we do not model, each with PyPSA's default, at which it has no effect.
 _UNMODELLED = {

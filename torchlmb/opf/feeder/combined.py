@@ -8,14 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchlmb.errors import InfeasibleError, InputError, SolverError, listing
-from torchlmb.opf import arguments, checks
+from torchlmb.errors import InfeasibleError, InputError, Notice, SolverError, explanation, listing, silenced
+from torchlmb.opf.dc import inputs
 from torchlmb.opf.dcopf import DCOPF
+from torchlmb.opf.failure import OnFailure, report
 from torchlmb.opf.feeder.coupling import Coupling, Loads, with_on_failure
-from torchlmb.opf.feeder.equilibrium import TOLERANCE, Equilibrium, settle
-from torchlmb.opf.feeder.module import FeederOPF, OnFailure, failure_message
-from torchlmb.opf.offers import Inputs
-from torchlmb.opf.opaque import opaque, uncompiled
+from torchlmb.opf.feeder.equilibrium import TOLERANCE, Equilibrium, find_equilibrium
+from torchlmb.opf.feeder.module import FeederOPF
+from torchlmb.qp.formulation import Scenarios
+from torchlmb.tensors import checks
+from torchlmb.tensors.batch import flatten, positions, unflatten, unfolded
+from torchlmb.tensors.modules import inherits
+from torchlmb.tensors.transforms import isolated, opaque
 
 # The mismatch's Jacobian has no unit, and is the identity where nothing responds to anything.
 _SINGULAR = 1e-9
@@ -49,6 +53,11 @@ class CombinedOPF(nn.Module):
         checks.check_choice("on_failure", on_failure, ("raise", "mask"))
         if not isinstance(transmission, DCOPF):
             raise InputError(f"transmission must be a DCOPF, not a {type(transmission).__name__}")
+        if not inherits(transmission, DCOPF):
+            raise InputError(
+                f"transmission is a {type(transmission).__name__} with a forward of its own, which would be "
+                "ignored: the joint optimum is found on a DCOPF's own program"
+            )
         hung = _hung(transmission, feeders)
         self.transmission, self.on_failure = transmission, on_failure
         self.feeders = nn.ModuleList(feeder for _, feeder in hung)
@@ -93,20 +102,19 @@ class CombinedOPF(nn.Module):
 
         Demand at a transmission bus is served beside that bus's feeders.
         """
-        return uncompiled(self._forward)(demand, overrides)
+        return isolated(self._forward, demand, overrides)
 
     def _forward(self, demand: Tensor, overrides: dict[str, Any]) -> CombinedSolution:
         demand = checks.as_tensor("demand", demand)
         checks.check_width("demand", demand, len(self.labels), "transmission or feeder bus")
-        defaults = {name: getattr(self.transmission, name) for name in Inputs._fields[1:]}
-        grid, batch = arguments.gather(
-            self.transmission.network, demand[..., : self._widths[0]], defaults, overrides
-        )
-        flat = checks.flatten_batch(demand, batch).expand(batch.numel(), -1)
-        solved, regular, price, inverse = opaque(partial(self._find, batch), flat, *grid[1:])
+        network, defaults = self.transmission.network, self.transmission.keywords
+        grid, batch = inputs.gather(network, demand[..., : self._widths[0]], defaults, overrides)
+        self._coupling.refresh(self.transmission)
+        flat = flatten(demand, batch).expand(batch.numel(), -1)
+        solved, regular, price, inverse = opaque(partial(self._find, batch), flat, *grid.data)
 
         # A failed scenario takes the default demand: cheap to solve again, and cut off from any gradient.
-        loads = self._loads(torch.where(solved[:, None], flat, self.demand.to(flat.device)), *grid[1:])
+        loads = self._loads(torch.where(solved[:, None], flat, self.demand.to(flat.device)), *grid.data)
         # Each Newton step with the Jacobian frozen at the root makes one more order of derivative exact.
         for steps_left in (2, 1, 0):
             answers = self._coupling.distribute(loads, price)
@@ -116,10 +124,7 @@ class CombinedOPF(nn.Module):
                 gap = torch.where(solved[:, None], price - lmp, 0)
                 price = price - (inverse @ (gap - gap.detach())[..., None])[..., 0]
 
-        def output(values: Tensor) -> Tensor:
-            masked = torch.where(solved[:, None], values, torch.nan)
-            return masked.reshape(*batch, values.shape[-1]).to(demand.dtype)
-
+        output = partial(unflatten, batch=batch, solved=solved, dtype=demand.dtype)
         smooth = torch.stack([solved, regular, solution.smooth, *(answer.smooth for answer in answers)])
         return CombinedSolution(
             lmp=output(torch.cat([solution.lmp, *(answer.lmp for answer in answers)], -1)),
@@ -130,22 +135,20 @@ class CombinedOPF(nn.Module):
 
     def _loads(self, demand: Tensor, *terms: Tensor) -> Loads:
         grid, *feeders = demand.split(self._widths, -1)
-        return Loads(Inputs(grid, *terms), feeders)
+        return Loads(Scenarios(grid, inputs.Keywords(*terms)), feeders)
 
     def _find(self, batch: torch.Size, demand: Tensor, *terms: Tensor) -> tuple[Tensor, ...]:
-        (count,) = torch.broadcast_shapes(*(value.shape[:1] for value in (demand, *terms)))
-        demand, coupling = demand.expand(count, -1), self._coupling
+        batch = unfolded(batch, demand, *terms)
+        demand, coupling = demand.expand(batch.numel(), -1), self._coupling
         checks.require(
             demand.isfinite(), demand, "demand", "must be finite", lambda at: f"bus {self.labels[at]}", batch
         )
         loads = self._loads(demand, *terms)
-        arguments.check_demand(self.transmission._topology, loads.grid.demand, batch)
-        arguments.check_costs_and_limits(self.transmission._topology, loads.grid, batch)
-        coupling.refresh(self.transmission)
-
-        found = settle(
-            lambda rows, price: coupling.mismatch(loads.take(rows), price), coupling.first_guess(loads)
-        )
+        inputs.check_keywords(self.transmission.network, loads.grid.data, batch)
+        with silenced(Notice, "the linearised losses"):  # trial prices are no operating point
+            found = find_equilibrium(
+                lambda rows, price: coupling.mismatch(loads.take(rows), price), coupling.first_guess(loads)
+            )
         solved = found.converged
         if self.on_failure == "raise" and not solved.all():
             raise self._failure(loads, found, batch)
@@ -158,14 +161,19 @@ class CombinedOPF(nn.Module):
     def _failure(self, loads: Loads, found: Equilibrium, batch: torch.Size) -> Exception:
         """An `InfeasibleError` for the scenarios shown to be infeasible, or if none is, a `SolverError`."""
         causes = {
-            checks.scenario_index(int(row), batch): self._cause(loads.take(row), found, int(row))
-            for row in (~found.converged).nonzero()
+            int(k): self._cause(loads.take(k), found, int(k)) for k in positions(~found.converged)[:, None]
         }
-        infeasible = [index for index, cause in causes.items() if isinstance(cause, InfeasibleError)]
-        named = infeasible or list(causes)
-        headline = "the demand cannot be served" if infeasible else "there are no certified prices"
-        message = failure_message(headline, named, str(causes[named[0]]))
-        return InfeasibleError(message, infeasible) if infeasible else SolverError(message)
+        infeasible = [k for k, cause in causes.items() if isinstance(cause, InfeasibleError)]
+        headline = (
+            "the demand cannot be served in {}" if infeasible else "there are no certified prices in {}"
+        )
+        return report(
+            infeasible or list(causes),
+            batch,
+            headline,
+            lambda k: explanation(causes[k]),
+            infeasible=bool(infeasible),
+        )
 
     def _cause(self, loads: Loads, found: Equilibrium, row: int) -> Exception:
         """Run the parts of one scenario alone where the search ended, and let them say what is wrong."""
@@ -175,11 +183,11 @@ class CombinedOPF(nn.Module):
             return draws
         grid = coupling.with_draw(loads.grid, coupling.at_hosts(draws))
         try:
-            solution = with_on_failure(self.transmission, "raise")(**grid._asdict())
+            solution = with_on_failure(self.transmission, "raise")(grid.parameter, **grid.data._asdict())
         except InfeasibleError as error:
             # Short of a runaway price, a feeder might yet have given way.
             if found.runaway[row]:
-                return InfeasibleError(f"with the feeders helping all they can, {error}")
+                return InfeasibleError("with the feeders helping all they can, " + explanation(error))
         except SolverError as error:
             return error
         else:
@@ -201,7 +209,7 @@ class CombinedOPF(nn.Module):
             try:
                 draws.append(with_on_failure(feeder, "raise")(demand[0], price=price[host]).draw[None])
             except (InfeasibleError, SolverError) as error:
-                return type(error)(f"at bus {name}, {error}")
+                return type(error)(f"at bus {name}, " + explanation(error))
         return draws
 
 

@@ -8,7 +8,6 @@ served by the real network, and the price is one of its LMPs.
 """
 
 import copy
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, fields, replace
 from typing import NamedTuple, Self, TypeVar
@@ -17,12 +16,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmb.errors import Notice
+from torchlmb.errors import Notice, silenced
 from torchlmb.network.elements import Generators, Ints
-from torchlmb.opf.dcopf import DCOPF
-from torchlmb.opf.feeder.module import FeederOPF, FeederSolution, OnFailure
-from torchlmb.opf.offers import Inputs, joined
+from torchlmb.opf.dcopf import DCOPF, plain_base_flow, same_flow
+from torchlmb.opf.failure import OnFailure
+from torchlmb.opf.feeder.module import FeederOPF, FeederSolution
+from torchlmb.opf.feeder.radial import as_radial
 from torchlmb.opf.solution import Solution
+from torchlmb.qp.formulation import Scenarios
+from torchlmb.tensors.batch import joined
 
 Model = TypeVar("Model", DCOPF, FeederOPF)
 
@@ -33,7 +35,7 @@ _ELASTIC_PRICE = 20.0
 class Loads(NamedTuple):
     """B scenarios."""
 
-    grid: Inputs  # the transmission network's, without the feeders' draw
+    grid: Scenarios  # the transmission network's, without the feeders' draw
     feeders: Sequence[Tensor]  # (B, N_f) MW each
 
     def take(self, rows: Tensor) -> Self:
@@ -47,14 +49,13 @@ class Coupling:
         """`buses` holds the position in `transmission` of each feeder's bus."""
         self.feeders = [with_on_failure(feeder, "mask") for feeder in feeders]
         self.hosts, self.host_of = np.unique(buses, return_inverse=True)
-        sizes = [feeder._search.feeder.base for feeder in feeders]
+        sizes = [as_radial(feeder.network).base for feeder in feeders]
         self._slope = np.bincount(self.host_of, sizes) / _ELASTIC_PRICE
         self._elastic = self._with_elastic_units(transmission)
 
     def refresh(self, transmission: DCOPF) -> None:
         """Follow a change in the flows at which losses are taken, the one state that no call passes on."""
-        ours, theirs = self._elastic.base_flow, transmission.base_flow
-        if ours is not None and theirs is not None and not torch.equal(ours, theirs.cpu()):
+        if not same_flow(self._elastic.base_flow, plain_base_flow(transmission)):
             self._elastic = self._with_elastic_units(transmission)
 
     def distribute(self, loads: Loads, price: Tensor) -> list[FeederSolution]:
@@ -69,20 +70,20 @@ class Coupling:
         draw = torch.stack(list(draws), -1)
         return _summed(torch.where(draw.isnan(), 0, draw), self.host_of, len(self.hosts))
 
-    def with_draw(self, grid: Inputs, draw: Tensor) -> Inputs:
+    def with_draw(self, grid: Scenarios, draw: Tensor) -> Scenarios:
         """The transmission network's inputs once its hosts take (B, H) MW more."""
-        return grid._replace(demand=grid.demand + _summed(draw, self.hosts, grid.demand.shape[-1]))
+        return grid.moved(_summed(draw, self.hosts, grid.parameter.shape[-1]))
 
-    def transmit(self, grid: Inputs, draw: Tensor, price: Tensor) -> tuple[Solution, Tensor]:
+    def transmit(self, grid: Scenarios, draw: Tensor, price: Tensor) -> tuple[Solution, Tensor]:
         """The elastic network's optimum at the (B, H) draws and trial prices, and its LMPs at the hosts."""
         slope = torch.from_numpy(self._slope).to(price.device)[None]
         solution = self._elastic(
-            self.with_draw(grid, draw).demand,
-            linear_cost=joined(grid.linear_cost, price),
-            quadratic_cost=joined(grid.quadratic_cost, 0.5 / slope),
-            generation_min=joined(grid.generation_min, -torch.inf * slope),
-            generation_max=joined(grid.generation_max, torch.inf * slope),
-            flow_limit=grid.flow_limit,
+            self.with_draw(grid, draw).parameter,
+            linear_cost=joined(grid.data.linear_cost, price),
+            quadratic_cost=joined(grid.data.quadratic_cost, 0.5 / slope),
+            generation_min=joined(grid.data.generation_min, -torch.inf * slope),
+            generation_max=joined(grid.data.generation_max, torch.inf * slope),
+            flow_limit=grid.data.flow_limit,
         )
         return solution, solution.lmp[:, torch.from_numpy(self.hosts).to(price.device)]
 
@@ -124,13 +125,13 @@ class Coupling:
         units = Generators(
             names=units.names + ("",) * count, curves=units.curves + (None,) * count, **columns
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", Notice)  # `transmission` has given them already
+        flow = plain_base_flow(transmission)
+        with silenced(Notice):  # `transmission` has given them already
             return DCOPF(
                 replace(network, generators=units),
                 on_failure="mask",
-                losses=False if transmission.base_flow is None else transmission.base_flow,
-                **asdict(transmission._options),
+                losses=False if flow is None else flow,
+                **asdict(transmission.options),
             )
 
 

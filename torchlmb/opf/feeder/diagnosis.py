@@ -1,6 +1,5 @@
 """Why a scenario has no certified optimum: no power flow within the limits, or a loose relaxation."""
 
-import warnings
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -8,9 +7,10 @@ import numpy as np
 
 from torchlmb.errors import listing
 from torchlmb.network.elements import Floats
+from torchlmb.network.names import branch_name
 from torchlmb.opf.feeder.physics import BranchFlow, Linear, Range, sizes, split
 from torchlmb.opf.feeder.program import local_cost, power_flow
-from torchlmb.opf.feeder.radial import Radial, branch_name
+from torchlmb.opf.feeder.radial import Radial
 
 _VIOLATION = 1e-8  # p.u.
 _INVENTED = 1e-6  # p.u.
@@ -126,10 +126,8 @@ def _looseness(feeder: Radial, invented: Floats, price: float, pressing: list[st
 
 
 def _solve(problem: cp.Problem) -> str:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the status says the same
-        try:
-            problem.solve(solver=cp.CLARABEL, warm_start=False)
-        except cp.SolverError:
-            return cp.SOLVER_ERROR
+    try:
+        problem.solve(solver=cp.CLARABEL, warm_start=False)
+    except cp.SolverError:
+        return cp.SOLVER_ERROR
     return str(problem.status)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlmb.opf import batched
+from torchlmb.tensors import algebra
 
 TOLERANCE = 1e-9  # of the price, or of 1 $/MWh if that is more
 _ROUNDING = 1e-13
@@ -31,7 +31,7 @@ class Equilibrium(NamedTuple):
     runaway: Tensor  # (B,) a price grew without bound, as it does when no dispatch serves the demand
 
 
-def settle(mismatch: Mismatch, start: Tensor) -> Equilibrium:
+def find_equilibrium(mismatch: Mismatch, start: Tensor) -> Equilibrium:
     """Find a root of a continuous, piecewise-smooth mismatch, from the (B, H) prices `start`.
 
     A local unit with a linear cost goes from off to full over a sliver of prices, and plain Newton steps
@@ -48,7 +48,7 @@ def settle(mismatch: Mismatch, start: Tensor) -> Equilibrium:
         pending = pending[((error > _ROUNDING) & (_magnitude(price) < ceiling))[pending]]
         if not len(pending):
             break
-        step = -batched.solve(jacobian[pending] + ridge, gap[pending])
+        step = -algebra.solve(jacobian[pending] + ridge, gap[pending])
         full = step.abs().amax(-1)
         length = torch.minimum(full, radius[pending])
         trial = price[pending] + step * (length / full)[:, None]

@@ -1,25 +1,26 @@
 """`FeederOPF`: distribution-level prices of a radial feeder."""
 
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchlmb.errors import InfeasibleError, InputError, SolverError, listing
+from torchlmb.errors import InputError
 from torchlmb.network import Network
 from torchlmb.network.elements import Ints
-from torchlmb.opf import checks
+from torchlmb.opf.backends import using_cvxpy
+from torchlmb.opf.failure import OnFailure, report
 from torchlmb.opf.feeder.diagnosis import Examination
 from torchlmb.opf.feeder.kkt import Scenario
 from torchlmb.opf.feeder.newton import Iterate
 from torchlmb.opf.feeder.radial import as_radial
 from torchlmb.opf.feeder.search import Search
 from torchlmb.opf.feeder.sensitivity import Linearisation, follow
-from torchlmb.opf.opaque import opaque, uncompiled
-
-OnFailure = Literal["raise", "mask"]
+from torchlmb.tensors import checks
+from torchlmb.tensors.batch import batch_shape, flatten, positions, unflatten, unfolded
+from torchlmb.tensors.transforms import isolated, opaque
 
 
 class FeederSolution(NamedTuple):
@@ -70,7 +71,7 @@ class FeederOPF(nn.Module):
         `reactive_demand` (..., N) MVAr stays at the network's unless given. The batch shapes broadcast,
         and the results have the dtype and device of `demand`.
         """
-        return uncompiled(self._forward)(demand, price, reactive_demand)
+        return isolated(self._forward, demand, price, reactive_demand)
 
     def extra_repr(self) -> str:
         return f"{len(self.network.bus_ids)} buses, on_failure={self.on_failure!r}"
@@ -88,14 +89,14 @@ class FeederOPF(nn.Module):
             checks.check_width(name, value, len(self.network.bus_ids), "bus")
         price = checks.as_tensor("price", price, demand.device)
         try:
-            batch = torch.broadcast_shapes(checks.batch_shape(arguments), price.shape)
+            batch = torch.broadcast_shapes(batch_shape(arguments), price.shape)
         except RuntimeError:
             raise InputError(
                 f"price must be a scalar or one value a scenario, but has shape {tuple(price.shape)} "
                 f"while demand has {tuple(demand.shape)}"
             ) from None
         inputs = [
-            checks.flatten_batch(value, batch).expand(batch.numel(), -1)
+            flatten(value, batch).expand(batch.numel(), -1)
             for value in (*arguments.values(), price[..., None])
         ]
 
@@ -115,7 +116,7 @@ class FeederOPF(nn.Module):
             source = np.full(count, len(rows))
             source[rows] = np.arange(len(rows))
             placed = nn.functional.pad(values, (0, 1))[:, torch.from_numpy(source).to(values.device)]
-            return torch.where(solved[:, None], placed, torch.nan).reshape(*batch, count).to(demand.dtype)
+            return unflatten(placed, batch, solved, demand.dtype)
 
         units = np.append(feeder.grid_units[0], feeder.local_units)
         generation = output(supply, units, len(self.network.generators.bus))
@@ -138,8 +139,8 @@ class FeederOPF(nn.Module):
         return Scenario(load, price * weight, weight)
 
     def _find(self, batch: torch.Size, *inputs: Tensor) -> tuple[Tensor, ...]:
-        (count,) = torch.broadcast_shapes(*(value.shape[:1] for value in inputs))
-        demand, reactive_demand, price = (value.expand(count, -1) for value in inputs)
+        batch = unfolded(batch, *inputs)
+        demand, reactive_demand, price = (value.expand(batch.numel(), -1) for value in inputs)
         self._check(demand, reactive_demand, price, batch)
         scenario = self._scenario(demand, reactive_demand, price)
         found, solved = self._search.solve(scenario)
@@ -157,25 +158,19 @@ class FeederOPF(nn.Module):
 
     def _failure(self, solved: Tensor, scenario: Scenario, batch: torch.Size) -> Exception:
         """An `InfeasibleError` for the scenarios shown to be infeasible, or if none is, a `SolverError`."""
-        examination = Examination(self._search.feeder)
         load, price, weight = (part.cpu().numpy() for part in scenario)
-        diagnoses = {
-            checks.scenario_index(row, batch): examination.diagnose(load[row], price[row, 0], weight[row, 0])
-            for row in (~solved).nonzero()[:, 0].tolist()
-        }
-        infeasible = [index for index, diagnosis in diagnoses.items() if diagnosis.infeasible]
-        named = infeasible or list(diagnoses)
+        with using_cvxpy():
+            examination = Examination(self._search.feeder)
+            found = {
+                k: examination.diagnose(load[k], price[k, 0], weight[k, 0])
+                for k in positions(~solved).tolist()
+            }
+        infeasible = [k for k, diagnosis in found.items() if diagnosis.infeasible]
         headline = (
-            "the feeder cannot serve the demand" if infeasible else "the feeder has no certified prices"
+            "the feeder cannot serve the demand in {}"
+            if infeasible
+            else "the feeder has no certified prices in {}"
         )
-        message = failure_message(headline, named, diagnoses[named[0]].cause)
-        return InfeasibleError(message, infeasible) if infeasible else SolverError(message)
-
-
-def failure_message(headline: str, scenarios: list[tuple[int, ...]], cause: str) -> str:
-    """What went wrong, in which scenarios of a batch, and why in the first of them."""
-    if scenarios == [()]:
-        return f"{headline}: {cause}"
-    names = [checks.scenario_name(index or (0,)) for index in scenarios]
-    where = f"scenario {names[0]}:" if len(names) == 1 else f"scenarios {listing(names)}. In {names[0]},"
-    return f'{headline} in {where} {cause}. With on_failure="mask" the other scenarios are returned'
+        return report(
+            infeasible or list(found), batch, headline, lambda k: found[k].cause, infeasible=bool(infeasible)
+        )

@@ -6,8 +6,8 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from torchlmb.opf import batched
 from torchlmb.opf.feeder.kkt import ActiveSet, Conditions, Scenario
+from torchlmb.tensors import algebra
 
 TOLERANCE = 1e-10
 _ROUNDING = 1e-14
@@ -70,9 +70,9 @@ def polish(conditions: Conditions, start: Iterate, scenario: Scenario) -> tuple[
         here = Iterate(point, multipliers).take(pending)
         error = _error(conditions, here, scenario.take(pending))
         # One step past the tolerance reaches rounding, so that an answer does not depend on its start.
-        settled = (error < _ROUNDING) | (torch.maximum(error, previous[pending]) < TOLERANCE)
+        converged = (error < _ROUNDING) | (torch.maximum(error, previous[pending]) < TOLERANCE)
         previous[pending] = error
-        pending = pending[~settled & error.isfinite()]
+        pending = pending[~converged & error.isfinite()]
         if not len(pending):
             break
 
@@ -134,5 +134,5 @@ def _newton_step(
     diagonal[:, :f] += _REGULARISATION
     diagonal[:, f:] -= _REGULARISATION
     residual = held.residual(conditions.gradient(*here, scenario)[:, :f], values)
-    step = batched.solve(matrix, -residual)
+    step = algebra.solve(matrix, -residual)
     return step[:, :f], held.spread(step[:, f:], values), values + (jacobian @ step[:, :f, None])[..., 0]

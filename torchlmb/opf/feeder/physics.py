@@ -11,7 +11,8 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from torchlmb.network.elements import Floats, Ints
-from torchlmb.opf.feeder.radial import Radial, branch_name
+from torchlmb.network.names import branch_name
+from torchlmb.opf.feeder.radial import Radial
 
 Linear = Any  # a cvxpy expression, or a sparse matrix with a row for each of its entries
 

@@ -1,11 +1,9 @@
 """The second-order-cone relaxation of a feeder's OPF, in cvxpy, and the layer that solves it."""
 
-import warnings
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import torch
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
@@ -74,8 +72,5 @@ class ConeLayer:
         self, demand: Tensor, reactive_demand: Tensor, price: Tensor, weight: Tensor, penalty: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Minimise price·draw + weight·local cost + penalty·losses: the stacked variables and the prices."""
-        with torch.device("cpu"), warnings.catch_warnings():
-            # A backend's doubts about its accuracy are settled by the certificate.
-            warnings.simplefilter("ignore")
-            stacked, lmp = self._layer(demand, reactive_demand, price, weight, penalty)
+        stacked, lmp = self._layer(demand, reactive_demand, price, weight, penalty)
         return stacked, lmp

@@ -8,6 +8,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from torchlmb.errors import InputError, listing
 from torchlmb.network import Network
 from torchlmb.network.elements import Floats, Ints
+from torchlmb.network.names import branch_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +70,6 @@ def as_radial(network: Network) -> Radial:
         grid_units=np.flatnonzero(units.in_service & at_substation),
         reference=reference,
     )
-
-
-def branch_name(network: Network, row: int | np.integer) -> str:
-    """A branch as messages name it: by position and by the ids of its buses."""
-    ids, branches = network.bus_ids, network.branches
-    return f"branch {row} (bus {ids[branches.from_bus[row]]} to {ids[branches.to_bus[row]]})"
 
 
 def _check_tree(network: Network, reference: int) -> None:

@@ -1,25 +1,27 @@
 """Find the optima of a batch: by Newton steps from answers already known, and by the cone layer otherwise."""
 
-import logging
-import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchlmb.errors import SolverError
+from torchlmb.opf.backends import first_accepted
 from torchlmb.opf.feeder.kkt import Conditions, Scenario
 from torchlmb.opf.feeder.newton import Iterate, polish, with_multipliers
-from torchlmb.opf.feeder.program import ConeLayer
+from torchlmb.opf.feeder.program import BACKENDS, ConeLayer
 from torchlmb.opf.feeder.radial import Radial
 from torchlmb.opf.feeder.sensitivity import Linearisation, binding, linearise
-
-_log = logging.getLogger(__name__)
+from torchlmb.tensors.batch import positions
 
 _REMEMBERED = 256
 _CHUNK_ENTRIES = 2**22
-# Backends and penalties on losses, in the order tried. Where power is free the relaxation has loose optima
-# beside the tight ones, and a penalty picks a tight one as the start. It is no part of what is certified.
-_ATTEMPTS = (("MOREAU", 0.0), ("MOREAU", 1e-3), ("DIFFCP", 1e-3))
+# Where power is free the relaxation has loose optima beside the tight ones, and a penalty on losses picks a
+# tight one as the start. It is no part of what is certified.
+_PENALTY = 1e-3
 
 
 class Search:
@@ -32,7 +34,6 @@ class Search:
         with torch.inference_mode(False):
             self.conditions = Conditions.of(feeder)
         self._layers: dict[str, ConeLayer] = {}
-        self._layer_lock = threading.Lock()
         self._known: tuple[Tensor, Iterate] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -61,10 +62,8 @@ class Search:
                     pending = pending[~solved[pending]]
                 # Doubling bounds the warm attempts when every scenario turns out to need the layer.
                 rows, pending, news, count = pending[:count], pending[count:], False, 2 * count
-                for backend, penalty in _ATTEMPTS:
-                    if len(rows := rows[~solved[rows]]):
-                        answered, start = self._relax(backend, penalty, conditions, scenario.take(rows))
-                        news |= bool(answered.any()) and attempt(rows[answered], start)
+                for row in rows[:, None]:
+                    news |= self._afresh(conditions, scenario.take(row), partial(attempt, row))
         return found, solved
 
     def linearise(self, found: Iterate, solved: Tensor, scenario: Scenario) -> Linearisation:
@@ -78,7 +77,7 @@ class Search:
             inverse=found.point.new_zeros((count, size, size)),
             smooth=torch.zeros_like(solved),
         )
-        for rows in self._chunks(solved.nonzero()[:, 0]):
+        for rows in self._chunks(positions(solved)):
             chunk = linearise(conditions, found.take(rows), scenario.take(rows), width)
             for whole, part in zip(system, chunk, strict=True):
                 whole[rows] = part
@@ -88,27 +87,31 @@ class Search:
         entries = len(self.conditions.equal) * len(self.conditions.free)
         return rows.split(max(1, _CHUNK_ENTRIES // entries)) if len(rows) else ()
 
-    def _relax(
-        self, backend: str, penalty: float, conditions: Conditions, scenario: Scenario
-    ) -> tuple[Tensor, Iterate]:
-        """Which scenarios the layer gave finite numbers for, and those as starts."""
-        load, price, weight = scenario
-        costs = price[:, 0], weight[:, 0], torch.full_like(price[:, 0], penalty)
-        inputs = [part.cpu() for part in (*load.chunk(2, -1), *costs)]
-        free = load.new_full((len(load), len(conditions.free)), torch.nan)
-        with self._layer_lock, torch.device("cpu"):
-            # One at a time, because a backend may abandon a whole batch for one bad scenario.
-            for row, parameters in enumerate(zip(*inputs, strict=True)):
-                self.cone_solves += 1
-                try:
-                    if backend not in self._layers:
-                        self._layers[backend] = ConeLayer(self.feeder, backend)
-                    free[row] = self._layers[backend](*parameters)[0][self.conditions.free]
-                except Exception:  # the backends share no error class, and the next may succeed
-                    _log.debug("%s failed on a feeder", backend, exc_info=True)
-        answered = free.isfinite().all(-1)
-        point = torch.cat([free, load], -1)[answered]
-        return answered, with_multipliers(conditions, point, scenario.take(answered))
+    def _afresh(self, conditions: Conditions, scenario: Scenario, finish: Callable[[Iterate], bool]) -> bool:
+        """Solve one scenario by the cone layer, until `finish` certifies an answer."""
+        load, price, weight = (part[0].cpu() for part in scenario)
+
+        def solve(penalty: float, backend: str) -> Tensor:
+            self.cone_solves += 1
+            if backend not in self._layers:
+                self._layers[backend] = ConeLayer(self.feeder, backend)
+            costs = price[0], weight[0], price.new_tensor(penalty)
+            stacked = self._layers[backend](load.chunk(2)[0], load.chunk(2)[1], *costs)[0]
+            return stacked[self.conditions.free]
+
+        def accept(free: Tensor) -> bool | str:
+            point = torch.cat([free[None].to(scenario.load.device), scenario.load], -1)
+            if not free.isfinite().all():
+                return "its answer is not finite"
+            return finish(with_multipliers(conditions, point, scenario))
+
+        backends = list(BACKENDS)
+        # An answer that is not certified is more often the relaxation's doing than the backend's.
+        for penalty, names in ((0.0, backends), (_PENALTY, backends), (_PENALTY, backends[1:])):
+            with suppress(SolverError):  # the caller finds out why
+                if first_accepted(names, partial(solve, penalty), accept):
+                    return True
+        return False
 
     def _remember(self, scenario: Scenario, found: Iterate) -> None:
         parts = [_features(scenario), *found]

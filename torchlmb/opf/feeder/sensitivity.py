@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlmb.opf import batched
 from torchlmb.opf.feeder.kkt import ActiveSet, Conditions, Scenario
 from torchlmb.opf.feeder.newton import Iterate, dual_size
+from torchlmb.tensors import algebra
 
 # A limit with less slack than this and a smaller multiplier is on the point of changing sides.
 _BORDERLINE = 1e-9
@@ -34,7 +34,7 @@ def linearise(conditions: Conditions, found: Iterate, scenario: Scenario, width:
     f, active = len(conditions.free), binding(conditions, found)
     held, jacobian = ActiveSet.of(active, width), conditions.jacobian(found.point)
     matrix = held.matrix(conditions.hessian(found.multipliers, scenario), jacobian)
-    inverse = batched.inverse(matrix)
+    inverse = algebra.inverse(matrix)
     borderline = ~active & (conditions.rows(found.point) > -_BORDERLINE)
     smooth = ~borderline.any(-1)
 

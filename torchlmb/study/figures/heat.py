@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
-from torchlmb.census.table import check_kind
 from torchlmb.equity.factors import Factors
+from torchlmb.errors import check_kind
 from torchlmb.study.analysis import ROUNDING, Study
 from torchlmb.study.figures.canvas import canvas, plain
 

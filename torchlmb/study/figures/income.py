@@ -6,7 +6,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from torchlmb.census.table import check_kind
+from torchlmb.errors import check_kind
 from torchlmb.study.analysis import ROUNDING, Study, inhabited
 from torchlmb.study.figures.canvas import INCOME, canvas, mark_log, marker_area, plain
 

@@ -14,12 +14,12 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from torchlmb.census.table import FilePath, as_path, check_kind
-from torchlmb.errors import InputError, Notice, listing
+from torchlmb.errors import InputError, Notice, argument, check_kind, listing
 from torchlmb.network.grid import Floats
 from torchlmb.study.analysis import Study, full_branches, inhabited
 from torchlmb.study.figures.canvas import INCOME, canvas, marker_area, plain
 from torchlmb.study.polygons import Outline, read_outlines
+from torchlmb.tables.text import FilePath, as_path
 
 # Vermilion stands apart from the blue-to-yellow scale in every common kind of colour blindness.
 _FULL = "#d55e00"
@@ -32,7 +32,11 @@ def network_map(study: Study, geojson: FilePath | None = None) -> Figure:
     points = study.locations[["lon", "lat"]].to_numpy()
     placed = np.isfinite(points).all(axis=1)
     if not placed.any():
-        raise InputError("a map needs the buses' coordinates: give locations, a table of bus, lat and lon")
+        raise InputError(
+            "a map needs the buses' coordinates: give "
+            + argument("locations")
+            + ", a table of bus, lat and lon"
+        )
     if not placed.all():
         lost = study.buses.index[~placed]
         _notice(f"Buses left off the map, as they have no location: {len(lost):,} ({listing(lost, 3)}).")

@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 
-from torchlmb.equity.attribution import attribute_burden
+from torchlmb.equity.attribution import attribute
 from torchlmb.equity.measures import mean_burden
-from torchlmb.equity.upgrades import rank_upgrades
-from torchlmb.study.analysis import ROUNDING, Study
+from torchlmb.equity.model import require_dcopf
+from torchlmb.equity.upgrades import ranked
+from torchlmb.study.analysis import ROUNDING, Study, solve_of
 
 _MOST_LISTED = 5
 
@@ -22,7 +23,8 @@ def place(study: Study, position: int) -> str:
 @torch.no_grad()
 def causes(study: Study, worst: int) -> list[dict[str, Any]]:
     """Each `cause`, with its part of the `mean` burden over households and of that at position `worst`."""
-    split = attribute_burden(study.model, study.network.demand.to(study.sensitivity.rows))
+    require_dcopf(study.model, "the report")
+    split = attribute(solve_of(study))
     parts, households = split.burden, study.buses["households"].to_numpy()
     order = parts.lines.abs().T.cpu().numpy().dot(households).argsort()[::-1].tolist()
     named = [
@@ -50,7 +52,7 @@ def upgrades(study: Study) -> tuple[list[dict[str, Any]], int]:
     Each has `what` it is, its `relief` and its `saving` in $ a year.
     """
     measure = partial(mean_burden, households=study.buses["households"].to_numpy())
-    ranking = rank_upgrades(study.model, study.network.demand.to(study.sensitivity.rows), measure)
+    ranking = ranked(study.model, solve_of(study).priced, measure, 1.0, {})
     rows = []
     for row in ranking[ranking["relief"] > 0].head(_MOST_LISTED).itertuples():
         first = row.positions[0]

@@ -17,6 +17,7 @@ from torchlmb.equity.tariffs import CostOfService, PassThrough, Wholesale
 from torchlmb.study.analysis import ROUNDING, Study, full_branches, inhabited
 from torchlmb.study.households import use_notices
 from torchlmb.study.report.causes import causes, place, upgrades
+from torchlmb.tensors.modules import inherits
 
 _MOST_RANKED = 10
 # A browser takes seconds to lay out, or sort, a longer table.
@@ -61,7 +62,10 @@ def render(study: Study, pictures: Mapping[str, Path], notices: Sequence[str], i
         upgrades=best,
         ties=ties,
         pictures={name: base64.b64encode(path.read_bytes()).decode() for name, path in pictures.items()},
-        tariff=_TARIFFS.get(type(study.model.tariff), "Households pay by a tariff of the analyst's own."),
+        tariff=next(
+            (text for kind, text in _TARIFFS.items() if inherits(study.model.tariff, kind)),
+            "Households pay by a tariff of the analyst's own.",
+        ),
         options=study.lmb.metadata["options"],
         notices=notices,
         inputs=inputs,

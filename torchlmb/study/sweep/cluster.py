@@ -17,16 +17,16 @@ import dask
 from distributed import Client, Future, KilledWorker, LocalCluster
 from distributed.comm import CommClosedError
 
-from torchlmb import __version__
 from torchlmb.errors import InputError
 from torchlmb.network.grid import Floats
-from torchlmb.study.sweep.layout import Files
+from torchlmb.study.sweep.schema import Files
 from torchlmb.study.sweep.solver import Job, Solver
+from torchlmb.version import __version__
 
 # One to work on, and one waiting so that the worker never idles.
 CHUNKS_A_WORKER = 2
 
-# A solver changes its OPF's memory and the process's warning filters.
+# A solver changes its OPF's memory.
 _one_at_a_time = threading.Lock()
 
 

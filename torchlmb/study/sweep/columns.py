@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchlmb.census.layout import name_key
 from torchlmb.errors import InputError, listing
 from torchlmb.network.grid import Floats, Ints, Network
+from torchlmb.tables.layout import name_key
 
 LABELS = (
     *("scenario", "scenario_id", "scenario_name", "name", "label", "id", "index", "snapshot"),

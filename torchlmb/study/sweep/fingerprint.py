@@ -37,7 +37,7 @@ def fingerprint(model: BurdenModel, opf: DCOPF) -> dict[str, str]:
     base_flow = None if opf.base_flow is None else opf.base_flow.round(decimals=6)
     parts = {
         "network": [network.base_mva, *tables, _fields(opf, _LIMITS_AND_COSTS)],
-        "options": [_fields(opf._options, "shedding_price flow_penalty dc_lines"), base_flow],
+        "options": [_fields(opf.options, "shedding_price flow_penalty dc_lines"), base_flow],
         "households": [model.burden.weight(), model.burden.bus],
         "tariff": model.tariff,
         "hours": model.hours,

@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 
-from torchlmb.census.table import FilePath, as_path, check_decimal
 from torchlmb.equity.model import BurdenModel
 from torchlmb.errors import InputError, Notice
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.study.sweep.fingerprint import fingerprint
 from torchlmb.study.sweep.scenarios import Survey, open_scenarios, survey
+from torchlmb.tables.table import check_decimal
+from torchlmb.tables.text import FilePath, as_path
+from torchlmb.tensors.modules import inherits
 
 if TYPE_CHECKING:
     from torchlmb.study.sweep.solver import Job
@@ -72,7 +74,7 @@ def sweep(
     _check_options(chunk_size, workers, scheduler)
     check_decimal(decimal)
     _require("zarr", "locket", *(["distributed"] if workers or scheduler else []))
-    from torchlmb.study.sweep.layout import Layout
+    from torchlmb.study.sweep.schema import Schema
     from torchlmb.study.sweep.solver import Job, usable
     from torchlmb.study.sweep.store import HASH, Store, read_root
 
@@ -93,21 +95,21 @@ def sweep(
 
     ids, groups = opf.network.bus_ids, model.burden.bus
     group_bus = None if groups is None else ids[groups.numpy()]
-    layout = Layout(table.count, found.chunk_size, ids, group_bus, bool(matrices))
+    schema = Schema(table.count, found.chunk_size, ids, group_bus, bool(matrices))
     # Only numbers and text, so that xarray can save the store as netCDF.
     attributes = {
         **{HASH + name: digest for name, digest in (inputs | {"scenarios": found.digest}).items()},
-        "matrices": int(layout.matrices),
+        "matrices": int(schema.matrices),
         "hours": model.hours.item(),
         "notices": "\n".join([*opf.network.notices, *found.notices]),
     }
-    store, reused = Store(path, layout, attributes), table.count
+    store, reused = Store(path, schema, attributes), table.count
     if not store.finished():
         with store.locked():
-            reused = sum(len(layout.rows(chunk)) for chunk in range(layout.chunks) if store.has(chunk))
+            reused = sum(len(schema.rows(chunk)) for chunk in range(schema.chunks) if store.has(chunk))
             if reused < table.count:
                 with _bar(table.count, reused, progress) as update:
-                    job = Job(model, str(device), table.columns, found.seed, layout)
+                    job = Job(model, str(device), table.columns, found.seed, schema)
                     _fill(store, job, found, update, workers, scheduler)
             store.finish()
     store.tidy()
@@ -129,7 +131,7 @@ def _fill(
 ) -> None:
     def keep(chunk: int, files: dict[str, bytes]) -> None:
         store.write(files)
-        update(advance=len(job.layout.rows(chunk)))
+        update(advance=len(job.schema.rows(chunk)))
 
     chunks = ((chunk, block) for chunk, block in found.chunks() if not store.has(chunk))
     if workers or scheduler:
@@ -164,8 +166,11 @@ def _require(*packages: str) -> None:
 
 def _own_copy(model: BurdenModel) -> tuple[BurdenModel, DCOPF]:
     """A copy on the CPU, in float64 and evaluation mode, whose OPF masks failures and remembers nothing."""
-    if type(model) is not BurdenModel or type(model.opf) is not DCOPF:
-        raise InputError("a sweep needs a BurdenModel over a DCOPF, and not a subclass of either")
+    plain = inherits(model, BurdenModel) and inherits(model, BurdenModel, "marginals")
+    if not (plain and inherits(model.opf, DCOPF)):
+        raise InputError(
+            "a sweep needs a BurdenModel over a DCOPF, and not a subclass that replaces their methods"
+        )
     if model.hours.dim():
         raise InputError("a scenario is one snapshot, so the model's hours must be a number, not a vector")
     if model.burden.weight().dim() > 1:

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchlmb.census.stream import read_header, read_numbers
 from torchlmb.errors import InputError, listing
 from torchlmb.network.grid import Flags, Floats
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.study.sweep.columns import LABELS, Columns, resolve
+from torchlmb.tables.stream import read_header, read_numbers
 
 SEED_SCENARIOS = 256
 
@@ -84,7 +84,7 @@ def open_scenarios(
 def survey(scenarios: Scenarios, opf: DCOPF, chunk_size: int) -> Survey:
     """Check, hash and sample the scenarios, so that a bad one stops a long job before it starts."""
     columns = scenarios.columns
-    low, high = (opf.get_buffer(f"generation_{end}").numpy()[columns.units] for end in ("min", "max"))
+    low, high = (limit.numpy()[columns.units] for limit in (opf.generation_min, opf.generation_max))
     width = len(columns.names)
     is_unit = np.arange(width) >= width - len(columns.units)
     is_dead = (

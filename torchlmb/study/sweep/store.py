@@ -15,9 +15,9 @@ from typing import Any
 import locket
 import zarr
 
-from torchlmb import __version__
 from torchlmb.errors import InputError, listing
-from torchlmb.study.sweep.layout import ROOT, Encoder, Files, Layout
+from torchlmb.study.sweep.schema import ROOT, Encoder, Files, Schema
+from torchlmb.version import __version__
 
 FORMAT = "torchlmb-sweep"
 FORMAT_VERSION = 1
@@ -53,13 +53,13 @@ def read_root(path: Path) -> dict[str, Any] | None:
 class Store:
     """The store at `path` for the inputs that `attributes` describe. Write to it only while `locked`."""
 
-    def __init__(self, path: Path, layout: Layout, attributes: dict[str, Any]) -> None:
-        self._path, self._layout = path, layout
+    def __init__(self, path: Path, schema: Schema, attributes: dict[str, Any]) -> None:
+        self._path, self._schema = path, schema
         self._attributes = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
             "torchlmb_version": __version__,
-            "chunk_size": layout.chunk_size,
+            "chunk_size": schema.chunk_size,
             **attributes,
         }
         self._root: dict[str, Any] | None = None  # until this run first writes
@@ -78,7 +78,7 @@ class Store:
                 "choose another path, or delete it to start again"
             )
         self._attributes = theirs
-        return _UNFINISHED not in root and all(map(self.has, range(self._layout.chunks)))
+        return _UNFINISHED not in root and all(map(self.has, range(self._schema.chunks)))
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -111,7 +111,7 @@ class Store:
 
     def has(self, chunk: int) -> bool:
         """Whether a chunk is finished."""
-        return all((self._path / key).exists() for key in self._layout.keys(chunk))
+        return all((self._path / key).exists() for key in self._schema.keys(chunk))
 
     def write(self, files: Files) -> None:
         """Add a chunk's files."""
@@ -122,7 +122,7 @@ class Store:
     def finish(self) -> None:
         """Let readers in."""
         root = self._begin()
-        if missing := [chunk for chunk in range(self._layout.chunks) if not self.has(chunk)]:
+        if missing := [chunk for chunk in range(self._schema.chunks) if not self.has(chunk)]:
             raise InputError(f"{self._path} lost chunk {listing(missing)} during the sweep; run it again")
         # After a power cut, the root must not be on the disk without the files that it vouches for.
         for folder in (*self._path.glob("*/"), self._path):
@@ -133,13 +133,13 @@ class Store:
     def count(self, flag: str) -> int:
         """How many scenarios have this flag set."""
         array: Any = zarr.open_array(self._path / flag, mode="r")
-        size = 64 * self._layout.chunk_size
+        size = 64 * self._schema.chunk_size
         return sum(int(array[start : start + size].sum()) for start in range(0, array.shape[0], size))
 
     def _begin(self) -> dict[str, Any]:
         """A store is made with its first chunk, so that a run that fails at once stands in nobody's way."""
         if self._root is None:
-            root, files = Encoder(self._layout).frame()
+            root, files = Encoder(self._schema).frame()
             root["attributes"] = self._attributes
             self._put_root({**root, _UNFINISHED: {"must_understand": True}})
             _sync_folder(self._path)

@@ -1,0 +1,159 @@
+"""A burden model solved once, with its derivative in demand. Every analysis reads this record."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchlmb.equity.burden import EnergyBurden
+from torchlmb.equity.factors import Factors, by_bus, for_groups, wholesale_bills
+from torchlmb.equity.gradients import gradients, recordable
+from torchlmb.equity.pricing import priced, retail
+from torchlmb.equity.room import require_room
+from torchlmb.equity.values import over_time
+from torchlmb.errors import InputError
+from torchlmb.opf.solution import Sensitivity
+from torchlmb.qp.program import FAILED, OPTIMAL
+from torchlmb.tensors.batch import masked
+from torchlmb.tensors.modules import provides
+
+
+class Marginals(NamedTuple):
+    """The LMB matrix in brief. Its entries are changes in burden for 1 MW held over the model's hours."""
+
+    lmp: Tensor  # (..., N), or (..., T, N) over a horizon; $/MWh
+    price: Tensor  # as `lmp`: the retail price
+    burden: Tensor  # (..., C)
+    own: Tensor  # (..., C): the effect of a group's own bus on it, which is the diagonal
+    to_others: Tensor  # (..., N): a bus's effect on the groups at all other buses, equation (20)
+    net: Tensor  # (..., N): a bus's effect on all groups, equation (19)
+
+
+def has_closed_form(opf: nn.Module, tariff: nn.Module) -> bool:
+    """Whether both know their own derivative. Otherwise it takes a backward pass a bus."""
+    return provides(opf, "linearise") and provides(tariff, "bill_factors")
+
+
+def require_room_for_lmb(
+    shape: Sequence[int], closed_form: bool, dtype: torch.dtype, device: torch.device
+) -> None:
+    """Refuse a matrix that would not fit in memory."""
+    copies = (1 if closed_form else 2) + (dtype != torch.float64) / 2
+    require_room(shape, copies, device, "model.marginals gives the diagonal and the sums without it.")
+
+
+class Linearisation:
+    """The OPF's result, each scenario's `status`, the prices, and the LMB in each of its forms.
+
+    `sensitivity` is the OPF's own, or None if it has none to give.
+    """
+
+    def __init__(
+        self,
+        opf: Any,
+        tariff: Any,
+        burden: EnergyBurden,
+        hours: Tensor,
+        demand: Tensor,
+        overrides: dict[str, Any],
+    ) -> None:
+        self.tariff, self.closed_form = tariff, has_closed_form(opf, tariff)
+        self.sensitivity: Sensitivity | None = None
+        # Autograd may have to save these results, which it cannot if they are made under inference_mode.
+        recording = torch.is_grad_enabled()
+        inferring = self.closed_form and torch.is_inference_mode_enabled()
+        with torch.inference_mode(inferring), torch.set_grad_enabled(recording):
+            dtype, demand = demand.dtype, recordable(demand).double()
+            overrides = {name: recordable(value) for name, value in overrides.items()}
+            over_time("demand", torch.atleast_1d(demand), hours)
+            if provides(opf, "linearise"):
+                self.sensitivity, self.status = opf.linearise(demand, **overrides)
+            result = opf(demand, **overrides) if self.sensitivity is None else self.sensitivity.solution
+            self.priced = priced(result, tariff, burden, hours, demand, dtype)
+        if self.sensitivity is None:
+            self.status = torch.where(self.priced.solved, OPTIMAL, FAILED)
+        self.demand, self.overrides, self._opf, self._burden, self._hours = (
+            demand,
+            overrides,
+            opf,
+            burden,
+            hours,
+        )
+
+    def marginals(self) -> Marginals:
+        """Prices, burden, and the diagonal and column sums of the LMB matrix."""
+        at, (own, net) = self.priced, self.own_and_net()
+        to_others = net - by_bus(own, at.bus, net.shape[-1])
+        prices = (part if self._hours.dim() else part.squeeze(-2) for part in (at.lmp, at.price))
+        return Marginals(*map(at.masked, (*prices, at.burden, own, to_others, net)))
+
+    def matrix(self) -> Tensor:
+        """The LMB matrix, (..., C, N)."""
+        at = self.priced
+        require_room_for_lmb(
+            (*at.solved.shape, len(at.bus), at.lmp.shape[-1]), self.closed_form, at.dtype, at.lmp.device
+        )
+        if self.closed_form:
+            matrix = self._factors().dense()
+        else:
+            matrix = torch.stack(list(self._bill_rows()), -2)[..., at.bus, :] * at.weight[:, None]
+        return masked(matrix.masked_fill_(~at.solved[..., None, None], torch.nan), None, at.dtype)
+
+    def factors(self) -> Factors:
+        """The LMB matrix as a diagonal plus low rank."""
+        if not self.closed_form:
+            raise InputError(
+                "only a DCOPF with a tariff of this package has a factored LMB; use lmb or marginals"
+            )
+        at, (diagonal, left, right, bus) = self.priced, self._factors()
+        right = at.masked(right) if right.dim() == left.dim() else right.to(at.dtype)
+        return Factors(at.masked(diagonal), at.masked(left), right, bus.clone())
+
+    def own_and_net(self) -> tuple[Tensor, Tensor]:
+        """The diagonal (..., C) and the column sums (..., N), in float64 and not masked."""
+        if self.closed_form:
+            factors = self._factors()
+            return factors.own(), factors.column_sums()
+        at = self.priced
+        diagonal, net, total = [], at.lmp.new_zeros(()), by_bus(at.weight, at.bus, at.lmp.shape[-1])
+        for i, row in enumerate(self._bill_rows()):
+            diagonal.append(row[..., i].clone())
+            net = net + total[i] * row
+        return torch.stack(diagonal, -1)[..., at.bus] * at.weight, net
+
+    def timed(self) -> Sensitivity:
+        """The sensitivity with a time axis, and with zeros for NaN."""
+        own = self.sensitivity
+        assert own is not None
+        duals, response, unserved = own.duals.nan_to_num(0.0), own.response.nan_to_num(0.0), own.unserved
+        if not self._hours.dim():
+            duals, response = duals.unsqueeze(-2), response.unsqueeze(-3)
+            unserved = None if unserved is None else unserved.unsqueeze(-2)
+        return own._replace(duals=duals, response=response, unserved=unserved)
+
+    def _factors(self) -> Factors:
+        at = self.priced
+        wholesale = wholesale_bills(self.timed(), at.lmp, at.demand, at.hours)
+        return for_groups(
+            self.tariff.bill_factors(wholesale, at.price, at.demand, at.hours), at.bus, at.weight
+        )
+
+    def _bill_rows(self) -> Iterator[Tensor]:
+        """The gradient (..., N) of each bus's bill in turn, for 1 MW more in every period."""
+        at = self.priced
+
+        def bills(more: Tensor) -> Tensor:
+            if self.sensitivity is None:
+                demand = self.demand + (more[..., None, :] if self._hours.dim() else more)
+                result = self._opf(demand, **self.overrides)
+                return priced(result, self.tariff, self._burden, self._hours, demand, at.dtype).bills
+            demand, lmp = (
+                at.demand + more[..., None, :],
+                at.lmp + self.timed().price_change(more[..., None, :]),
+            )
+            return at._replace(
+                demand=demand, price=retail(self.tariff, lmp, demand, at.hours, at.dtype)
+            ).bills
+
+        return gradients(bills, at.lmp[..., 0, :], differentiable=at.bills.requires_grad)

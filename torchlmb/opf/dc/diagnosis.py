@@ -1,0 +1,184 @@
+"""Why a scenario has no dispatch, found by relaxing it one kind of limit at a time."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from torchlmb.errors import argument, listing, remedy
+from torchlmb.network.grid import Floats
+from torchlmb.network.names import branch_name
+from torchlmb.opf.backends import using_cvxpy
+from torchlmb.opf.dc.conic import bus_power, data, grid
+from torchlmb.opf.dc.formulation import DCFormulation
+from torchlmb.qp.formulation import Scenarios
+
+# Shares of the load. A relaxation shows infeasibility only beyond its solver's error, at full accuracy
+# and short of it.
+NEGLIGIBLE = 1e-7
+ROUGHLY_NEGLIGIBLE = 1e-4
+# The most that the second solver may spend on one relaxation.
+SECONDS = 60
+
+_SHEDDING = argument("shedding_price")
+LOSS_ADVICE = "Loss factors suit demand near that of their base flows: " + remedy(
+    "losses", "pass losses= the flows of a lighter load, or False"
+)
+
+
+class Relaxation(NamedTuple):
+    """The least that must give way, in MW."""
+
+    short: Floats  # (N,)
+    surplus: Floats  # (N,)
+    overload: Floats  # (corridors,)
+    binding: Floats  # (2, corridors): the multipliers of the lower and upper limits
+    losses: float
+
+    def matters(self, formulation: DCFormulation) -> bool:
+        """Whether this shows the scenario to be infeasible."""
+        return bool(sum(part.sum() for part in self[:3]) > NEGLIGIBLE * formulation.power)
+
+
+def relax(formulation: DCFormulation, scenario: Scenarios) -> Relaxation | None:
+    """Shed load if that is enough; if not, spill power too; if not, overload lines. None if solvers fail."""
+    with using_cvxpy():
+        return _relax(formulation, scenario)
+
+
+def _relax(formulation: DCFormulation, scenario: Scenarios) -> Relaxation | None:
+    unit, placement, (loads, _, bounds) = (
+        bus_power(formulation),
+        formulation.offers.placement,
+        data(formulation, scenario),
+    )
+    load, lower, upper, low, high = (each[0].cpu().numpy() / unit for each in (loads, *bounds))
+    # Losses that are negative come as more power at the slack.
+    gained = formulation.topology.slack.T @ formulation.constraints.fixed_loss.abs().cpu().numpy() / unit
+    forced = (placement @ np.clip(0.0, lower, upper)).clip(min=0) + (-load).clip(min=0) + 2 * gained
+    ceilings = (load.clip(min=0), forced, np.full(len(low), np.inf))
+
+    for stage in range(3):
+        amounts = cp.Variable(len(lower), bounds=[lower, upper])
+        short, surplus, overload = slacks = [
+            _up_to(most if k <= stage else np.zeros(len(most))) for k, most in enumerate(ceilings)
+        ]
+        network = grid(formulation, placement @ amounts + short - surplus - load)
+        limits = {
+            side: (finite, sign * network.corridors[finite] - overload[finite] <= sign * bound[finite])
+            for side, (sign, bound) in enumerate(((-1, low), (1, high)))
+            if len(finite := np.flatnonzero(np.isfinite(bound)))
+        }
+        everything = [*network.constraints, *(limit for _, limit in limits.values())]
+        problem = cp.Problem(cp.Minimize(cp.sum(slacks[stage]) if slacks[stage].size else 0), everything)
+        if _solved(problem, trusted_above=ROUGHLY_NEGLIGIBLE * formulation.power / unit):
+            parts = [np.zeros(len(most)) for most in ceilings]
+            parts[stage] = np.asarray(slacks[stage].value).clip(min=0) * unit
+            binding = np.zeros((2, len(low)))
+            for side, (finite, limit) in limits.items():
+                binding[side, finite] = limit.dual_value
+            made = placement @ amounts.value + short.value - surplus.value - load
+            return Relaxation(parts[0], parts[1], parts[2], binding, made.sum() * unit)
+        if problem.status not in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            break
+    return None
+
+
+def explain(formulation: DCFormulation, scenario: Scenarios) -> str:
+    """The cause of one infeasible scenario, and whether `shedding_price` would mend it."""
+    topology = formulation.topology
+    ids = topology.network.bus_ids
+    advice = "Pass " + _SHEDDING + " to shed what cannot be served."
+    if formulation.options.shedding_price is None:
+        load = topology.islands @ (scenario.parameter[0] + formulation.offers.fixed_load).cpu().numpy()
+        for island in np.flatnonzero(
+            (load > 0) & (topology.islands @ formulation.offers.supplied.astype(float) == 0)
+        ):
+            buses = _buses(np.sort(ids[topology.islands[[island]].indices]))
+            cause = f"{load[island]:.6g} MW short on the island of {buses}"
+            return f"{cause}, which has no generator in service. " + advice
+    else:
+        advice = _SHEDDING + " sheds demand, but not shunts or losses."
+
+    relaxation = relax(formulation, scenario)
+    if relaxation is None:
+        return "the limits conflict, though no solver could say by how much. " + advice
+    if not relaxation.matters(formulation):
+        return f"the limits conflict by less than {NEGLIGIBLE * formulation.power:.1g} MW. " + advice
+
+    limits = _limits(formulation, scenario, relaxation.binding)
+    if relaxation.overload.any():
+        cause = "no dispatch keeps within " + limits + f", by {relaxation.overload.sum():.6g} MW"
+        return cause + ". " + _SHEDDING + " cannot mend this."
+    amounts = relaxation.short + relaxation.surplus
+    where = _buses(
+        ids[np.argsort(-amounts.round(6), kind="stable")[: (amounts > 1e-4 * amounts.max()).sum()]]
+    )
+    if relaxation.surplus.any() and relaxation.losses < -NEGLIGIBLE * formulation.power:
+        cause = f"the linearised losses are negative here, {relaxation.losses:.6g} MW"
+        return f"{cause}, which leaves {amounts.sum():.6g} MW more than can be used. " + LOSS_ADVICE
+    if relaxation.surplus.any():
+        cause = (
+            f"minimum outputs and negative loads are {amounts.sum():.6g} MW more than can be used, at {where}"
+        )
+        advice = _SHEDDING + " cannot mend a surplus: " + remedy("minimums", "lower generation_min") + "."
+    else:
+        cause = f"{amounts.sum():.6g} MW short at {where}"
+    if limits:
+        return f"{cause}, because of " + limits + ". " + advice
+    return f"{cause}{'' if relaxation.surplus.any() else ', with the generators at their maximum'}. " + advice
+
+
+def _up_to(most: Floats) -> cp.Expression:
+    """Between 0 and `most`. A variable with no room slows an interior-point method, so it is left out."""
+    room = np.flatnonzero(most > 0)
+    if not len(room):
+        return cp.Constant(np.zeros(len(most)))
+    return sp.eye_array(len(most), format="csc")[:, room] @ cp.Variable(len(room), bounds=[0, most[room]])
+
+
+def _solved(problem: cp.Problem, trusted_above: float) -> bool:
+    attempts: dict[str, dict[str, Any]] = {
+        cp.CLARABEL: {"direct_solve_method": "qdldl"},
+        cp.SCIPY: {"scipy_options": {"method": "highs", "time_limit": SECONDS}},
+    }
+    for solver, options in attempts.items():
+        with suppress(cp.SolverError):
+            least = problem.solve(solver=solver, **options)
+            if problem.status == cp.OPTIMAL or (
+                problem.status == cp.OPTIMAL_INACCURATE and least > trusted_above
+            ):
+                return True
+        if problem.status == cp.INFEASIBLE:
+            break
+    return False
+
+
+def _limits(formulation: DCFormulation, scenario: Scenarios, multipliers: Floats) -> str:
+    """Name the limits that have a multiplier, the weightiest first."""
+    topology = formulation.topology
+    (leader, ratio), angles = topology.corridors(), np.array(topology.angle_limits())
+    ratings, corridors = (
+        scenario.data.flow_limit[0].cpu().numpy(),
+        formulation.constraints.lines.corridors.cpu().numpy(),
+    )
+    names = []
+    for position in np.argsort(-multipliers, axis=None)[: (multipliers > 1e-5).sum()]:
+        side, corridor = divmod(int(position), len(corridors))
+        members = np.flatnonzero(leader == corridors[corridor])
+        by_angle = (
+            (2 * side - 1) * angles[np.where(ratio[members] > 0, side, 1 - side), members] / ratio[members]
+        )
+        by_rating = ratings[members] / np.abs(ratio[members])
+        if by_angle.min() < by_rating.min():
+            names.append("the angle limit of " + branch_name(topology.network, members[by_angle.argmin()]))
+        else:
+            branch = members[by_rating.argmin()]
+            names.append(f"the {ratings[branch]:g} MW limit of " + branch_name(topology.network, branch))
+    return listing(names, 4)
+
+
+def _buses(ids: np.ndarray) -> str:
+    return f"bus {ids[0]}" if len(ids) == 1 else f"buses {listing(ids)}"

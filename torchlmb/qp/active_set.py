@@ -1,0 +1,178 @@
+"""Step a batch from regime to neighbouring regime until each scenario is optimal.
+
+This is a dual active-set method with long steps. The duals always have the signs that the states call
+for, and every step raises the dual objective. A step either moves the duals towards the regime's own, or,
+once there, pushes the worst violator back to its bound. It frees the variable that blocks it, which keeps
+the KKT system regular. A push that nothing blocks proves that the scenario is infeasible.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchlmb.qp.kkt import KKT, Partition
+from torchlmb.qp.line_search import line_search
+from torchlmb.qp.program import (
+    FAILED,
+    FREE,
+    INFEASIBLE,
+    LOWER,
+    OPTIMAL,
+    UPPER,
+    Point,
+    Program,
+    largest,
+    replaced,
+    some,
+)
+from torchlmb.qp.tolerances import DUAL_NOISE, DUAL_TOLERANCE, FAR, PRIMAL_TOLERANCE, ROUNDING
+from torchlmb.tensors.algebra import irregular
+from torchlmb.tensors.batch import positions
+
+# Shares of a ray's largest price change: below the first, a change is rounding error; above the second,
+# a change at a price that should be pinned means that the duals were for other costs.
+SMALLEST_PIVOT = 1e-9
+LARGEST_DRIFT = 1e-6
+
+
+class _Standing(NamedTuple):
+    """How a regime's own solution, `target`, falls short of optimal."""
+
+    target: Point
+    cost: Tensor  # (B, V): the reduced costs there
+    wrong: Tensor  # (B, V): those of the wrong sign
+    arrived: Tensor  # (B, 1): none is wrong, so the duals can go all the way
+    violation: Tensor  # (B, 1): the most by which a variable is beyond its bounds
+    violator: Tensor  # (B, 1): which one
+
+
+def perturbed(program: Program, share: float) -> Program:
+    """The program that pivoting works on: every bound finite, and no two flat columns at one price.
+
+    Making later columns dearer to use, by up to `share` of a typical cost, makes the optimum unique. So
+    the values of tied columns do not depend on where the search began.
+    """
+    _, _, curvature, slope, lower, upper, size, typical, least = program
+    columns, device = program.columns, program.matrix.device
+    own = torch.where(slope == 0, least, slope.abs())
+    # A curvature that rounding hides even over the whole size cannot break a tie.
+    if (hidden := (curvature > 0) & (curvature * size.amax() < DUAL_TOLERANCE * slope.abs())).any():
+        curvature = curvature * ~hidden
+    order = (torch.arange(columns, device=device) + irregular(columns, device) / 2) / columns
+    extra = pad(order, (0, len(program.matrix))) * (curvature == 0) * typical.clamp(own / 100, own * 100)
+    if (lower[:, :columns] < 0).any():
+        extra = torch.where((lower < 0) & (upper <= 0), -extra, extra)
+    if not (upper - lower).isfinite().all():
+        finite = (bound[:, :columns].nan_to_num(0, 0, 0).abs().sum(-1, True) for bound in (lower, upper))
+        far = FAR * size + sum(finite)
+        lower, upper = torch.where(lower.isinf(), -far, lower), torch.where(upper.isinf(), far, upper)
+    return program._replace(curvature=curvature, slope=slope + share * extra, lower=lower, upper=upper)
+
+
+def pivot(program: Program, start: Point, tolerance: float) -> tuple[Point, Tensor]:
+    """The last point of each scenario and its status. `start` needs regular regimes, and nothing more."""
+    cost = program.reduced_cost(program.pinned(start.state, start.values), start.duals)
+    point = start._replace(state=_realigned(program, start, cost, tolerance))
+    alive = torch.arange(len(cost), device=cost.device)
+    last, statuses = some(point, alive), torch.full_like(alive, FAILED)
+    crossed = (program.lower - program.upper > PRIMAL_TOLERANCE * program.size).any(-1)
+    statuses[crossed] = INFEASIBLE
+
+    finished = crossed
+    for step in range(100 + 2 * cost.shape[1]):
+        if finished.all():
+            break
+        if finished.any():
+            going = positions(~finished)
+            alive, program, point = alive[going], program.take(going), some(point, going)
+        # A long search may be chasing rounding errors, so the demand on the signs eases.
+        point, status, finished = _advance(
+            program, point, min(tolerance * 10 ** min(step // 25, 3), DUAL_NOISE)
+        )
+        done = positions(finished)
+        last, statuses[alive[done]] = replaced(last, alive[done], some(point, done)), status[done]
+    return last, statuses
+
+
+def _advance(program: Program, point: Point, tolerance: float) -> tuple[Point, Tensor, Tensor]:
+    """One step: the next point, a status, and whether that status is final."""
+    state, movable = point.state, program.upper > program.lower
+    kkt = KKT(program, Partition.of(program, point))
+    target = kkt.solution(program, point)
+    cost = program.reduced_cost(target.values, target.duals)
+    wrong = (state * cost > _allowed(program, target, tolerance)) & movable
+    standing = _Standing(
+        target, cost, wrong, ~wrong.any(-1, True), *program.excess(target.values).max(-1, True)
+    )
+
+    singular = ~(standing.violation + target.duals.sum(-1, True)).isfinite()
+    optimal = standing.arrived & (standing.violation <= PRIMAL_TOLERANCE * program.size) & ~singular
+    status, finished = torch.where(optimal, OPTIMAL, FAILED), optimal | singular
+    # A variable with equal bounds rests on the one that its price favours, which gets the derivative.
+    state = torch.where(movable | (state == FREE), state, torch.where(cost < 0, UPPER, LOWER).to(state.dtype))
+    duals = target.duals
+    if not finished.all():
+        moved, moved_duals, ray, endless = _step(program, kkt, point.duals, standing, tolerance)
+        if (endless := endless & ~finished).any():
+            status[endless & _separates(program, ray)] = INFEASIBLE
+            finished |= endless
+        state, duals = torch.where(finished, state, moved), torch.where(finished, duals, moved_duals)
+    return Point(state, target.values, duals), status[:, 0], finished[:, 0]
+
+
+def _step(
+    program: Program, kkt: KKT, duals: Tensor, standing: _Standing, tolerance: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The next states and duals, the ray that led there, and whether nothing stopped it."""
+    (state, values, target), cost, wrong, arrived, violation, violator = standing
+    side = torch.where((values < program.lower).gather(1, violator), LOWER, UPPER).to(state.dtype)
+    push = torch.zeros_like(values).scatter_(1, violator, (-side * arrived).to(values.dtype))
+    ray = torch.where(arrived, kkt.solve(-push, torch.zeros_like(target))[1], target - duals)
+    rate = torch.addmm(push, ray, program.matrix)
+
+    size = torch.maximum(ray.abs().amax(-1, True), arrived)
+    drift = (rate * ((state == FREE) & (program.curvature == 0))).abs().amax(-1, True)
+    pivots = rate * (rate.abs() > torch.maximum(SMALLEST_PIVOT * size, 100 * drift))
+    blocking = (state * pivots < 0) & (program.upper > program.lower) & (arrived | wrong)
+    room = (-state * torch.addcmul(cost, rate, ~arrived)).clamp_(min=0)
+    reach = torch.where(blocking, room / pivots.abs(), torch.inf)
+
+    compliance = torch.where(program.curvature > 0, 1 / program.curvature, 0.0)
+    bend = (pivots.square() * compliance * (state == FREE)).sum(-1, True)
+    gain, enough = torch.where(arrived, violation, bend), PRIMAL_TOLERANCE * program.size * arrived
+    length, moved = line_search(program, state, reach, pivots, gain, bend, enough)
+    moved.scatter_(1, violator, torch.where(arrived, side, moved.gather(1, violator)))
+    duals = torch.where(arrived, target, duals) + length * ray
+
+    # Duals that were for other costs are no place to step from: take the regime's own, and mend the signs.
+    if (jump := ~arrived & (drift >= LARGEST_DRIFT * size)).any():
+        moved, duals = (
+            torch.where(jump, _realigned(program, standing.target, cost, tolerance), moved),
+            torch.where(jump, target, duals),
+        )
+    return moved, duals, ray, ~jump & ~length.isfinite()
+
+
+def _realigned(program: Program, point: Point, cost: Tensor, tolerance: float) -> Tensor:
+    """States that agree with the reduced costs. No change made here can make a regime singular."""
+    state = point.state
+    error = state * cost
+    beyond = error > program.curvature * (program.upper - program.lower)
+    return torch.where(error > _allowed(program, point, tolerance), -state * beyond, state)
+
+
+def _allowed(program: Program, point: Point, tolerance: float) -> Tensor:
+    """(B, V): how wrong the sign of each reduced cost may be."""
+    top = largest(point.duals)
+    # The certificate's scale, but for the curvature, which would cost two more passes at every step.
+    shared = tolerance * (0.01 * top).clamp(max=100) + ROUNDING * tolerance**0.5 / DUAL_TOLERANCE**0.5 * top
+    return tolerance * (program.slope.abs() + program.least.clamp(max=1)) + shared
+
+
+def _separates(program: Program, ray: Tensor) -> Tensor:
+    """Farkas' lemma: whether the rows, weighted by `ray`, ask for more than any values can give."""
+    weights = ray @ program.matrix
+    most = torch.maximum(weights * program.lower, weights * program.upper).sum(-1, keepdim=True)
+    return (ray * program.rhs).sum(-1, keepdim=True) - most > 0.5 * PRIMAL_TOLERANCE * program.size

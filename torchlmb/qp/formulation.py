@@ -1,0 +1,91 @@
+"""All that the solver sees of a problem: its program, its violated rows, and a start.
+
+A problem may have far more constraints than ever bind. Each has a label, and becomes a row of the program
+only once it matters. The right-hand sides are affine in a vector, the *parameter*.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self
+
+from torch import Tensor
+
+from torchlmb.qp.program import Optimum, Program
+from torchlmb.tensors.batch import take
+
+
+class Scenarios(NamedTuple):
+    """The differentiable inputs of a batch, in float64."""
+
+    parameter: Tensor  # (B, N)
+    data: Any  # a named tuple of the formulation's other inputs, each (B, ·) or (1, ·)
+
+    def take(self, scenarios: Tensor) -> Self:
+        """The inputs of some scenarios."""
+        return type(self)(self.parameter[scenarios], self.data._make(take(v, scenarios) for v in self.data))
+
+    def between(self, start: int, stop: int) -> Self:
+        """The inputs of a run of scenarios."""
+        data = self.data._make(value if len(value) == 1 else value[start:stop] for value in self.data)
+        return type(self)(self.parameter[start:stop], data)
+
+    def moved(self, change: Tensor) -> Self:
+        """The same with `change` added to the parameter."""
+        return type(self)(self.parameter + change, self.data)
+
+
+class Monitored(NamedTuple):
+    """The W constraints that are rows of the program. Its rhs is offset + rows·parameter."""
+
+    labels: Tensor  # (W,)
+    rows: Tensor  # (W, N)
+    offset: Tensor  # (W,)
+    matrix: Tensor  # (W, V)
+
+
+class Violations(NamedTuple):
+    """The K constraints that some scenario of a batch may violate."""
+
+    activity: Tensor  # (B, M): kept with the solution, so that it need not be worked out again
+    labels: Tensor  # (K,)
+    excess: Tensor  # (B, K): negative where the constraint is met
+
+
+# From the parameter (B, N) and the columns' values (B, J).
+Screen = Callable[[Tensor, Tensor], Violations]
+
+
+class Formulation(Protocol):
+    """A problem on one device."""
+
+    permanent: Tensor  # the labels of the rows that are always monitored
+    direction: Tensor  # (N,): the side from which a kink is priced, with no symmetry that could hide one
+    activities: int  # M
+    affine: bool  # whether the parameter enters the right-hand sides alone, and no bound
+
+    def monitor(self, labels: Tensor, known: Monitored | None = None) -> Monitored:
+        """The rows of these labels, after those of `known`."""
+
+    def program(self, scenarios: Scenarios, monitored: Monitored) -> Program:
+        """The problem with only the monitored constraints, differentiably."""
+
+    def screen(self, scenarios: Scenarios, monitored: Monitored, size: Tensor) -> Screen:
+        """A test of every constraint. One that is not monitored fails it by merely touching its limit."""
+
+    def prices(self, parameter: Tensor, state: Tensor, by_rows: Tensor) -> Tensor:
+        """(B, N) ∂cost/∂parameter, from the part of it that comes through the rows."""
+
+
+class Guess(NamedTuple):
+    """Another solver's answer to one scenario, to its own accuracy, over L constraints."""
+
+    columns: Tensor  # (1, J)
+    labels: Tensor  # (L,), rising
+    slacks: Tensor  # (1, L)
+    duals: Tensor  # (1, L)
+    binding: Tensor  # (L,)
+    ratio: Tensor  # (1, 1): a typical value over a typical price, as that solver saw them
+
+
+# Offers guesses for one scenario to a function, which gives the optimum or the reason why it could not.
+# It returns None if the scenario is shown to be infeasible, and raises `SolverError` if nothing works.
+Start = Callable[[Scenarios, Callable[[Guess], Optimum | str]], Optimum | None]

@@ -1,0 +1,167 @@
+"""The KKT system of a regime: which variables are free, and so which rows bind.
+
+With the other variables on their bounds, optimality is linear:
+
+    curvature·v + slope = matrixᵀ·duals   for the free variables,        matrix·v = rhs.
+
+A row whose slack is free and costs nothing drops out, with a dual of zero. A free variable with real
+curvature is eliminated. What remains is small: the binding rows A, and the free flat variables L.
+
+    [ A·diag(1/curvature)·Aᵀ   A_L          ] [ duals ]
+    [ A_Lᵀ                     −curvature_L ] [ v_L   ]
+
+All of it is plain torch, so every mode and order of derivative comes from autograd.
+"""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchlmb.qp.program import FREE, Point, Program, largest
+from torchlmb.qp.tolerances import BALANCED
+from torchlmb.tensors.algebra import BLOCK_ENTRIES, distinct, grouped, inverse, stacked
+
+# A column is not eliminated if its marginal cost rises by less than this share of the largest dual over the
+# program's whole size, or if its curvature is below this share of another free column's. Dividing by it
+# would lose the digits that the certificate and the derivative need.
+FLAT = 1e-5
+REFINEMENTS = 3
+
+
+class Partition(NamedTuple):
+    """The shapes of a batch's U distinct systems, padded to one size."""
+
+    system: Tensor  # (B,): each scenario's
+    rows: Tensor  # (U, R): binding rows, padded with W
+    flat: Tensor  # (U, L): free flat variables, padded with V
+    curved: Tensor  # (U, V): mask of the eliminated variables
+    loose: Tensor  # (U, W): mask of the rows that drop out
+    threshold: Tensor  # (U, 1): the curvature that parts flat from curved
+    shared: bool  # whether all scenarios have the same curvature
+
+    @classmethod
+    def of(cls, program: Program, point: Point) -> Self:
+        """Read the partition off the states."""
+        columns, curvature = program.columns, program.curvature
+        free, shared = point.state == FREE, len(curvature) == 1
+        bending = curvature * free
+        threshold = FLAT * torch.maximum((largest(point.duals) + 0.1) / program.size, bending.amax(-1, True))
+        curved = bending > threshold
+        # A slack has a row of its own and no slope, so dividing by its curvature cancels nothing.
+        curved[:, columns:] = bending[:, columns:] > 0
+        everyone = torch.arange(len(free), device=free.device)
+        first, system = distinct(free.to(torch.int8) + curved) if shared else (everyone, everyone)
+        curved, free, threshold = (field.index_select(0, first) for field in (curved, free, threshold))
+        # Of the free variables with no curvature to speak of, the columns are flat and the slacks loose.
+        flat, loose = (free & ~curved).tensor_split([columns], 1)
+        rows, flat = _indices(~loose, loose.shape[1]), _indices(flat, free.shape[1])
+        return cls(system, rows, flat, curved, loose, threshold, shared)
+
+
+class KKT:
+    """The factorised systems of a batch. A singular one gives values that are not finite."""
+
+    def __init__(self, program: Program, partition: Partition) -> None:
+        which, rows, flat, curved, loose, threshold, shared = partition
+        if not shared:
+            rows, flat, curved, loose, threshold = (field.index_select(0, which) for field in partition[1:6])
+            which = torch.arange(len(which), device=which.device)
+        compliance = curved / torch.where(curved, program.curvature, 1.0)
+        self._matrix, self._which, self._system_rows = program.matrix, which, rows
+        self._inverse = _inverse(program, rows, flat, compliance, threshold).mT
+        self._rows, self._flat, self._compliance, self._loose = (
+            field.index_select(0, which) for field in (rows, flat, compliance, loose.to(compliance.dtype))
+        )
+
+    def solve(self, reduced_cost: Tensor, mismatch: Tensor) -> tuple[Tensor, Tensor]:
+        """The changes in values and duals that cancel these residuals, (B, V) and (B, W)."""
+        matrix, rows, flat = self._matrix, self._rows, self._flat
+        count, size = matrix.shape
+        released = -reduced_cost[:, size - count :] * self._loose
+        reduced_cost = torch.addmm(reduced_cost, released, matrix, alpha=-1)
+        unmet = torch.addmm(mismatch, self._compliance * reduced_cost, matrix.T)
+        right = torch.cat([_pick(unmet, rows), _pick(reduced_cost, flat)], -1)
+        on_rows, on_flat = grouped(right, self._which, self._inverse).split(
+            [rows.shape[1], flat.shape[1]], -1
+        )
+        duals = _spread(torch.zeros_like(unmet), rows, on_rows)
+        values = _spread(self._compliance * torch.addmm(reduced_cost, duals, matrix, beta=-1), flat, on_flat)
+        slacks = torch.addmm(mismatch, values, matrix.T, beta=-1) * self._loose
+        return values + pad(slacks, (size - count, 0)), duals + released
+
+    def step(self, program: Program, point: Point) -> Point:
+        """The regime's solution: one Newton step from any point, since the system is linear."""
+        values = program.pinned(point.state, point.values)
+        change, shift = self.solve(program.reduced_cost(values, point.duals), program.mismatch(values))
+        return Point(point.state, values + change, point.duals + shift)
+
+    def solution(self, program: Program, point: Point) -> Point:
+        """`step`, repeated while an ill-conditioned system, or a start far away, leaves rounding behind."""
+        for _ in range(REFINEMENTS):
+            before, point = largest(point.duals), self.step(program, point)
+            unbalanced = largest(program.mismatch(point.values)) > BALANCED * program.size
+            if not (unbalanced | (before > 100 * (largest(point.duals) + program.least.clamp(max=1)))).any():
+                break
+        return point
+
+    def response(self, rows: Tensor) -> Tensor:
+        """∂duals/∂rhs between the given rows, (B, len(rows), len(rows))."""
+        size = self._rows.shape[1]
+        placed = (self._system_rows[:, :, None] == rows).to(self._inverse.dtype)
+        return (placed.mT @ self._inverse[:, :size, :size] @ placed).index_select(0, self._which)
+
+    def gains(self) -> tuple[Tensor, Tensor]:
+        """The change in values (B, W, V) and in duals (B, W, W) for a unit more of each row's rhs."""
+        matrix, size = self._matrix, self._rows.shape[1]
+        everything = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+        placed = pad(everything, (0, 0, 0, 1))[self._rows]
+        solutions = placed.mT @ self._inverse[self._which, :size]
+        duals = solutions[..., :size] @ placed
+        flat = self._flat[:, None].expand(-1, len(matrix), -1)
+        values = _spread(self._compliance[:, None] * (duals @ matrix), flat, solutions[..., size:])
+        values[..., -len(matrix) :] += (values @ matrix.T - everything) * self._loose[:, None]
+        return values, duals
+
+
+def _inverse(program: Program, rows: Tensor, flat: Tensor, compliance: Tensor, threshold: Tensor) -> Tensor:
+    count, size = program.matrix.shape
+    matrix = pad(program.matrix, (0, 1, 0, 1))
+    step = max(1, BLOCK_ENTRIES // max(1, rows.shape[1] * size))
+    corners, sides = [], []
+    for some_rows, some_flat, weights in zip(
+        *(t.split(step) for t in (rows, flat, pad(compliance, (0, 1)))), strict=True
+    ):
+        binding = matrix.index_select(0, some_rows.flatten()).view(*some_rows.shape, size + 1)
+        corners.append((binding * weights[:, None]) @ binding.mT)
+        sides.append(binding.gather(2, some_flat[:, None].expand(-1, rows.shape[1], -1)))
+    # The padding gets a one on the diagonal, which keeps it apart from the rest.
+    corner, side = stacked(corners) + torch.diag_embed((rows == count).to(matrix.dtype)), stacked(sides)
+    curvature = pad(program.curvature, (0, 1), value=1.0).expand(len(flat), -1).gather(1, flat)
+    # This weight has the elimination pivot on the matrix's entries, so that no slight curvature is ever
+    # added to a large number.
+    weight = 1 / threshold[..., None]
+    below = torch.cat([side.mT, torch.diag_embed(-curvature)], 2) * weight
+    left, right = inverse(torch.cat([torch.cat([corner, side], 2), below], 1)).tensor_split(
+        [rows.shape[1]], 2
+    )
+    return torch.cat([left, right * weight], 2)
+
+
+def _indices(mask: Tensor, padding: int) -> Tensor:
+    """Each row's true positions, in order, padded to the longest."""
+    rank = mask.cumsum(-1)
+    width = int(rank[:, -1].max()) if mask.numel() else 0
+    columns = torch.arange(mask.shape[1], device=mask.device).expand_as(rank)
+    return rank.new_full((len(mask), width + 1), padding).scatter_(1, rank * mask, columns)[:, 1:]
+
+
+def _pick(values: Tensor, index: Tensor) -> Tensor:
+    inside = index < values.shape[1]
+    return values.gather(1, index * inside) * inside
+
+
+def _spread(onto: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    inside = index < onto.shape[-1]
+    return onto.scatter_add(-1, index * inside, values * inside)

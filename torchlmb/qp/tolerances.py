@@ -1,0 +1,33 @@
+"""The solver's tolerances, in rising order, which must hold."""
+
+# What float64 may lose, as a share of the largest term of a sum.
+ROUNDING = 4e-16
+
+# Shares of a program's `size`. Newton steps repeat until the rows balance this well,
+BALANCED = 1e-13
+# and pivoting stops once no bound is broken by more than this.
+PRIMAL_TOLERANCE = 1e-11
+# The certificate allows this much. A variable this near its bound may mark a kink.
+PRIMAL_SLACK = 1e-10
+# A formulation's own check of a monitored row differs from the row by rounding, so it gets more.
+SCREEN_SLACK = 1e-9
+# The step along the formulation's direction that shows which margins move with the parameter.
+PROBE = 1e-4
+# A missing bound stands beyond this, so that every variable can change sides.
+FAR = 1e4
+
+# Shares of each variable's `price_scale`. Pivoting aims for signs this right, to see the perturbation.
+DUAL_TOLERANCE = 1e-13
+# With no perturbation, or in a long search, a wrong sign below this is taken for rounding.
+DUAL_NOISE = 1e-10
+# The whole perturbation by which ties are broken.
+PERTURBATION = 1e-9
+# The certificate, at the true costs, allows for it. A multiplier this small may mark a kink.
+DUAL_SLACK = 1e-8
+# Prices that differ by more than this, on two sides of a point, make it a kink.
+PRICE_JUMP = 1e-7
+
+# In slacks: how far a margin must be crossed to be sure of the other side,
+CROSSING = 10
+# and how far inside its limits a scenario must lie to be sure that it is at no kink.
+CLEARANCE = 3

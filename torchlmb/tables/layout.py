@@ -1,0 +1,236 @@
+"""Where the table is in a file: its format, separator and header, and which rows are data."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from statistics import median_low
+from typing import Literal, TextIO
+
+from torchlmb.errors import InputError, listing
+from torchlmb.tables.notation import is_number
+from torchlmb.tables.records import MAX_LINE, Record, json_records, open_workbook, text_records
+from torchlmb.tables.text import open_text, read_bytes
+
+MAX_COLUMNS = 200_000
+
+_SAMPLE_ROWS = 100
+_SAMPLE_CHARACTERS = 1 << 18
+_SEPARATORS = ("\t", ";", "|", ",")  # the comma is last, as it also turns up inside numbers and names
+# Only units that change no value: "Income (thousands)" must stay unrecognised.
+_PLAIN_UNIT = re.compile(r"[(\[] ?(?:deg|degrees|usd|dollars|(?:\$|usd) ?(?:/|per) ?(?:yr|year)) ?[)\]]")
+
+# How MATPOWER, PowerWorld and PSS/E files open.
+_GRID_CASE = re.compile(
+    r"^(?:function +mpc *=|mpc\.\w+ *=|(?:DATA *\( *\w+ *, *\[|\w+ *\().*\n(?:.*[,)] *\n)*\{ *$"
+    r"|0 */ *END OF [A-Z -]+ DATA)",
+    re.MULTILINE,
+)
+
+
+def name_key(name: str) -> str:
+    """A column's name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]", "", _PLAIN_UNIT.sub("", unicodedata.normalize("NFKC", name).casefold()))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What was detected in one file."""
+
+    path: Path
+    limit: int
+    kind: Literal["text", "xlsx", "json"]
+    header: tuple[str, ...]
+    header_row: int
+    separator: str = ""
+    sheet: str = ""
+
+    def records(self) -> Iterator[Record]:
+        """Every row under the header."""
+        if self.kind == "json":
+            yield from islice(json_records(self.path), self.header_row, None)
+        elif self.kind == "xlsx":
+            with open_workbook(self.path) as sheets:
+                yield from islice(sheets[self.sheet], self.header_row, None)
+        else:
+            with open_text(self.path, limit=self.limit) as file:
+                rows = text_records(
+                    self.skip_header(file), self.separator, self.path, first=self.header_row + 1
+                )
+                yield from rows
+
+    def skip_header(self, file: TextIO) -> Iterator[str]:
+        """The lines of an open text file that follow its header."""
+        lines = _lines(file, self.path)
+        for _ in islice(text_records(lines, self.separator, self.path, strict=False), self.header_row):
+            pass
+        return lines
+
+    def data(self, records: Iterable[Record], notes: list[int]) -> Iterator[Record]:
+        """The records that hold data, each at least as wide as the header.
+
+        Empty rows and repeats of the header are passed over. So are footnotes, whose rows go in `notes`.
+        """
+        header, width = list(self.header), len(self.header)
+        for row, cells in records:
+            if not any(cells) or (cells[:width] == header and self.header_is_distinct):
+                continue
+            if cells[0].startswith("# ") or (width > 1 and _is_prose(cells[0]) and not any(cells[1:])):
+                notes.append(row)
+                continue
+            if self.kind == "xlsx":
+                cells += [""] * (width - len(cells))
+            if len(cells) < width:
+                raise InputError(
+                    f"{self.where(row, len(cells))}: the row ends before this column; is the file cut short?"
+                )
+            if any(cells[width:]):
+                hint = f"; put quotes round a value that holds {self.separator!r}" if self.separator else ""
+                raise InputError(f"{self.where(row)}: more cells than the {width} of the header{hint}")
+            yield row, cells
+
+    @property
+    def header_is_distinct(self) -> bool:
+        """Whether a row equal to the header must be a repeat: under bus ids 1, 2 it could be 1 and 2 MW."""
+        return len(self.header) > 3 or not all(map(is_number, self.header))
+
+    def where(self, row: int, column: int | None = None) -> str:
+        """A place in the file, for the start of a message."""
+        place = f"{self.path}, sheet {self.sheet!r}, row {row}" if self.sheet else f"{self.path}, row {row}"
+        if column is None:
+            return place
+        name = self.header[column]
+        return f"{place}, column {name!r}" if name else f"{place}, column {column + 1}"
+
+    def notices(self, notes: list[int]) -> tuple[str, ...]:
+        """What to tell the user about the rows that `data` took for footnotes."""
+        return (f"{self.path.name}: text in row {listing(notes)} was skipped as a note.",) if notes else ()
+
+
+def detect(path: Path, expect: Collection[str], limit: int) -> Layout:
+    """Find the table in a file of at most `limit` bytes. `expect` holds names that its header may have."""
+    if path.exists() and not path.is_file() and not path.is_dir():
+        raise InputError(f"{path} is a pipe or a device, and a table is read twice: save it to a file")
+    keys = {name_key(name) for name in expect} - {""}
+    magic = read_bytes(path, limit=limit, first=4)
+    if magic == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path} is an old (.xls) or password-protected workbook: save it as xlsx or CSV")
+    if magic == b"PK\x03\x04":
+        return _detect_sheet(path, keys, limit)
+    with open_text(path, limit=limit) as file:
+        lines = _sample(_lines(file, path))
+    start = "".join(lines).lstrip("\ufeff \t\n")
+    if re.match(r'\[\s*[\[{\]]|\{\s*["}]', start):
+        row, header = _header(list(islice(json_records(path), 1)), keys, path)
+        return Layout(path, limit, "json", header, row)
+    if re.match(r"<(?:!doctype|html|\?xml)", start, re.IGNORECASE):
+        raise InputError(f"{path} is a web page or XML, not a table: download it again as CSV")
+    if _GRID_CASE.search(start):
+        raise InputError(f"{path} is a grid case, but a table is wanted here")
+    if any(line.count(mark) >= MAX_COLUMNS for line in lines for mark in _SEPARATORS):
+        raise InputError(f"{path} passes the limit of {MAX_COLUMNS:,} columns")
+    separator, sample = _split(lines, keys, path)
+    row, header = _header(sample, keys, path)
+    return Layout(path, limit, "text", header, row, separator)
+
+
+def _detect_sheet(path: Path, keys: set[str], limit: int) -> Layout:
+    with open_workbook(path) as sheets:
+        samples = {name: list(islice(rows, _SAMPLE_ROWS)) for name, rows in sheets.items()}
+    merit = {
+        name: (
+            min(_matches(sample, keys), 2),
+            any(sum(map(is_number, cells)) > 1 for _, cells in sample),
+            any(any(cells) for _, cells in sample),
+        )
+        for name, sample in samples.items()
+    }
+    best = [name for name in merit if merit[name] == max(merit.values()) and any(merit[name])]
+    if len(best) > 1:
+        raise InputError(f"{path}: sheets {listing(map(repr, best))} each hold a table; save one on its own")
+    row, header = _header(samples[best[0]] if best else [], keys, path)
+    return Layout(path, limit, "xlsx", header, row, sheet=best[0])
+
+
+def _split(lines: list[str], keys: set[str], path: Path) -> tuple[str, list[Record]]:
+    """The separator that reveals the expected names, or else that gives the most rows of one width."""
+    declared = re.fullmatch(r'\ufeff?"?sep=(.)"?\W*', lines[0], re.IGNORECASE) if lines else None
+    if declared and declared[1] in _SEPARATORS:
+        return declared[1], list(text_records(["", *lines[1:]], declared[1], path, strict=False))
+    samples = {mark: list(text_records(lines, mark, path, strict=False)) for mark in (*_SEPARATORS, " ")}
+
+    def merit(mark: str) -> tuple[bool, int]:
+        widths = Counter(len(cells) for _, cells in samples[mark] if len(cells) > 1)
+        return _matches(samples[mark], keys) > 1, max(widths.values(), default=0)
+
+    best = max(_SEPARATORS, key=merit)
+    if merit(best)[1] < 2 <= merit(" ")[1] and not merit(best)[0]:
+        best = " "
+    elif not merit(best)[1]:
+        best = ","
+    return best, samples[best]
+
+
+def _header(sample: list[Record], keys: set[str], path: Path) -> tuple[int, tuple[str, ...]]:
+    """The first row with expected names, or else the first that is as full as the rows usually are."""
+    rows = [(row, cells) for row, cells in sample if any(cells)]
+    if not rows:
+        raise InputError(f"{path} is empty")
+    # A table saved with its index has no name over the first column.
+    filled = {row: 1 + sum(map(bool, cells[1:])) for row, cells in rows}
+    usual = median_low([count for count in filled.values() if count > 1] or [1])
+    # A row of numbers is no title: it is a header of bus ids, and passing over it would promote data.
+    full = [
+        (row, cells)
+        for row, cells in rows
+        if filled[row] >= min(usual, max(3, 0.75 * usual)) or all(is_number(cell) for cell in cells if cell)
+    ]
+    named = [record for record in rows if _matches([record], keys) > 1]
+    named = named or [record for record in full if _matches([record], keys)]
+    row, cells = (named or full)[0]
+    if not named and usual == 1 and len(rows) > 1:  # one column: the header is just above its numbers
+        row, cells = next((record for record in rows if not _is_prose(record[1][0])), rows[0])
+    while not cells[-1]:
+        cells = cells[:-1]
+    return row, tuple(map(_name, [cells[0].removeprefix("# "), *cells[1:]]))
+
+
+def _name(cell: str) -> str:
+    """A header's cell, with a bus id that was formatted as 7.0 back in plain digits."""
+    whole = re.fullmatch(r"(\d{1,18})(?:[.,]0{1,2})?", cell)
+    return unicodedata.normalize("NFKC", whole[1]) if whole else unicodedata.normalize("NFC", cell)
+
+
+def _matches(sample: list[Record], keys: set[str]) -> int:
+    """The most expected names in any one row."""
+    if not keys:
+        return 0
+    return max(
+        (len(keys & {name_key(cell) for cell in cells if not cell[:1].isdigit()}) for _, cells in sample),
+        default=0,
+    )
+
+
+def _is_prose(cell: str) -> bool:
+    return " " in cell and not cell[0].isdigit() and not is_number(cell)
+
+
+def _sample(lines: Iterator[str]) -> list[str]:
+    sample: list[str] = []
+    size = 0
+    for line in islice(lines, _SAMPLE_ROWS):
+        sample.append(line)
+        size += len(line)
+        if size > _SAMPLE_CHARACTERS and len(sample) >= 10:
+            break
+    return sample
+
+
+def _lines(file: TextIO, path: Path) -> Iterator[str]:
+    while line := file.readline(MAX_LINE):
+        if len(line) == MAX_LINE and not line.lstrip("\ufeff ").startswith("["):  # JSON may be all one line
+            raise InputError(f"{path} has a line longer than the limit of {MAX_LINE:,} characters")
+        yield line

@@ -1,0 +1,1 @@
+"""Torch plumbing that knows nothing of power."""
