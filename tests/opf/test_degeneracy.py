@@ -121,3 +121,20 @@ def test_with_shedding_an_island_with_no_unit_is_smooth_unless_it_is_empty(earli
         solution = opf(tensor(demand))
         assert_close(solution.lmp, tensor([17, 40, 1e3, 1e3]))
         assert solution.smooth == smooth
+
+
+@pytest.mark.parametrize(("name", "output", "saving"), [("case30pwl", 36, 32), (None, 0, -12)])
+def test_a_unit_that_is_held_on_a_breakpoint_moves_once(name, output, saving):
+    # case30pwl's first unit costs 76 $/MWh above 36 MW, at a price of 44. The other may run either way.
+    two_way = two_buses(generation_min=[-50, 0], linear_cost=[10, 22], quadratic_cost=0, flow_limit=np.inf)
+    network = read_network(case_path(name)) if name else two_way
+    opf, first = DCOPF(network), torch.arange(len(network.linear_cost)) == 0
+
+    def outputs(x):
+        low, high = (
+            torch.where(first, x, limit) for limit in (network.generation_min, network.generation_max)
+        )
+        solution = opf(network.demand, generation_min=low, generation_max=high)
+        return solution.generation[0], solution.cost
+
+    assert_close(jacobian(outputs, tensor(output)), (tensor(1), tensor(saving)))

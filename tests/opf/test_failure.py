@@ -85,6 +85,7 @@ def test_the_cause_is_named(network, cause):
         DCOPF(network)(network.demand)
 
 
+@pytest.mark.filterwarnings("error::torchlmb.Notice")  # which a backend that stands in for the first gives
 def test_the_default_path_runs_a_cvxpylayer(monkeypatch):
     calls, forward = [], CvxpyLayer.forward
     monkeypatch.setattr(CvxpyLayer, "forward", lambda *a, **k: calls.append(1) or forward(*a, **k))
@@ -113,7 +114,8 @@ def failing(count, fault):
 @pytest.mark.parametrize("count", range(1, len(backends.FORWARD)))
 def test_a_failing_backend_gives_way_to_the_next(monkeypatch, count, fault):
     monkeypatch.setattr(CvxpyLayer, "forward", failing(count, fault))
-    assert_close(DCOPF(two_buses())(tensor([20, 100])).lmp, tensor([17, 40]))
+    with pytest.warns(Notice, match=f"clarabel: .* so {backends.FORWARD[count]} stood in"):
+        assert_close(DCOPF(two_buses())(tensor([20, 100])).lmp, tensor([17, 40]))
 
 
 def test_the_failure_of_every_backend_is_not_infeasibility(monkeypatch):

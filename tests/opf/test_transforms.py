@@ -6,9 +6,10 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.autograd.functional import hessian, jacobian
 from torch.func import jacfwd, jacrev, vmap
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 from tests.networks import scenarios, tensor, triangle, two_buses
-from torchlmb import DCOPF, InfeasibleError, InputError
+from torchlmb import DCOPF, BurdenModel, EnergyBurden, InfeasibleError, InputError
 from torchlmb.network import elimination, ptdf
 
 INPUTS = ("linear_cost", "quadratic_cost", "generation_min", "generation_max", "flow_limit")
@@ -169,3 +170,47 @@ def test_vmap_over_nothing(opf):
 def test_the_solvers_route_says_what_it_cannot_do():
     with pytest.raises(InputError, match=r"torch\.func"):
         jacrev(lambda d: DCOPF(two_buses(), derivative="solver")(d).lmp)(DEMAND)
+
+
+@pytest.mark.parametrize("costs", [False, True])
+def test_a_checkpoint_that_recomputes_after_the_module_has_learnt_more(opf, costs):
+    demands = [tensor([20, load]).requires_grad_() for load in (30, 100)]
+    linear = tensor([10, 30]).requires_grad_(costs)
+
+    def loss(demand):
+        return opf(demand, linear_cost=linear).lmp.exp().log().sum()
+
+    sum(checkpoint(loss, demand, use_reentrant=False) for demand in demands).backward()
+    assert_close([demand.grad for demand in demands], [tensor([0.2, 0.2]), tensor([0.1, 0.2])])
+
+
+def test_autocast_changes_nothing():
+    model = BurdenModel(DCOPF(two_buses(resistance=0.01), losses=True), EnergyBurden([4e7, 3e8]))
+
+    def results():
+        parts, factors = model.opf.sensitivity(DEMAND.float()), model.lmb_factors(DEMAND.float())
+        return (
+            parts.energy,
+            parts.congestion,
+            parts.price_change(DEMAND.float()),
+            factors.dense(),
+            factors.column_sums(),
+        )
+
+    with torch.autocast("cpu", torch.bfloat16):
+        narrowed = results()
+    assert_close(narrowed, results(), rtol=1e-6, atol=0)
+
+
+def test_vmap_over_stacked_modules_with_losses():
+    def mapped(*modules):
+        buffers = torch.func.stack_module_state(list(modules))[1]
+        return vmap(lambda state: torch.func.functional_call(modules[0], state, DEMAND).lmp)(buffers)
+
+    first, second, other = (
+        DCOPF(two_buses(resistance=0.05, linear_cost=[cost, 30]), losses=[flow])
+        for cost, flow in ((10, 50), (12, 50), (10, 40))
+    )
+    assert_close(mapped(first, second), torch.stack([first(DEMAND).lmp, second(DEMAND).lmp]))
+    with pytest.raises(InputError, match="base_flow differs"):
+        mapped(first, other)

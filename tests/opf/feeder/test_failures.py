@@ -6,7 +6,7 @@ from pypower import idx_brch, idx_bus, idx_gen
 from torch.testing import assert_close
 
 from tests.opf.feeder.feeders import PRICE, add_unit, network_of, public, two_buses
-from torchlmb.errors import InfeasibleError, InputError, SolverError
+from torchlmb.errors import InfeasibleError, InputError, Notice, SolverError
 from torchlmb.opf.feeder import FeederOPF, search
 
 
@@ -104,7 +104,8 @@ def test_a_failing_backend_is_replaced_and_is_never_infeasibility(network, monke
         return working(feeder, backend)
 
     monkeypatch.setattr(search, "ConeLayer", layer)
-    assert_close(FeederOPF(network)(network.demand, price=PRICE).lmp, expected)
+    with pytest.warns(Notice, match="MOREAU: the backend is broken"):
+        assert_close(FeederOPF(network)(network.demand, price=PRICE).lmp, expected)
     broken.add("DIFFCP")
     with pytest.raises(SolverError, match="no backend gave an answer"):
         FeederOPF(network)(network.demand, price=PRICE)
