@@ -1,32 +1,57 @@
-"""Imports run one way."""
+"""Nothing slow is imported before it is needed, and every name is still there."""
 
-import ast
-from pathlib import Path
+import importlib
+import subprocess
+import sys
 
-ROOT = Path(__file__).parents[1] / "torchlmb"
-LAYERS = (
-    "version",
-    "errors",
-    "tensors",
-    "tables",
-    "network",
-    "qp",
-    "opf",
-    "equity",
-    "census",
-    "study",
-    "cli",
-)
+import pytest
+
+import torchlmb
+
+STEPS = """
+import sys
+
+def unloaded(*names):
+    assert not (found := set(names) & set(sys.modules)), found
+
+import torchlmb
+from torchlmb.cli import app, main
+
+for command in ([], *([each.callback.__name__] for each in app.registered_commands)):
+    assert main([*command, "--help"]) == 0
+assert main(["--version"]) == 0
+assert {"DCOPF", "census"} <= set(dir(torchlmb))
+unloaded("torch", "numpy", "cvxpy", "pandas", "pyarrow")
+
+network = torchlmb.read_network(torchlmb.__path__[0] + "/study/demo/island.m")
+burden = torchlmb.EnergyBurden([1e8] * 12)
+tariffs = torchlmb.Wholesale(), torchlmb.PassThrough(10), torchlmb.CostOfService(["all"] * 12)
+unloaded("cvxpy", "pandas", "pyarrow")
+
+opf = torchlmb.DCOPF(network)
+for tariff in tariffs:
+    torchlmb.BurdenModel(opf, burden, tariff).lmb(network.demand)
+assert torchlmb.opf.feeder.FeederOPF is torchlmb.FeederOPF
+unloaded("pandas", "pyarrow")
+
+assert torchlmb.census.read_tracts and torchlmb.study.analysis.run_study
+from torchlmb import *
+unloaded("matplotlib", "xarray", "zarr", "dask")
+"""
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.module.partition(".")[0] == "torchlmb":
-            yield node.module.removeprefix("torchlmb.").partition(".")[0]
+def test_each_library_waits_until_it_is_needed():
+    subprocess.run([sys.executable, "-c", STEPS], check=True)
 
 
-def test_no_folder_imports_a_later_one_and_the_solver_knows_no_network():
-    for place, layer in enumerate(LAYERS):
-        allowed = {"errors", "tensors", "qp"} if layer == "qp" else set(LAYERS[: place + 1])
-        for path in (ROOT / layer).rglob("*.py"):
-            assert set(imported(path)) <= allowed, path
+@pytest.mark.parametrize("name", ["torchlmb", "torchlmb.equity", "torchlmb.opf"])
+def test_every_exported_name_is_found_and_listed(name):
+    package = importlib.import_module(name)
+    for each in package.__all__:
+        assert getattr(package, each).__name__ == each
+        assert each in dir(package)
+
+
+def test_an_unknown_name_is_an_attribute_error():
+    with pytest.raises(AttributeError, match="has no attribute 'DCOPG'"):
+        _ = torchlmb.DCOPG

@@ -1,44 +1,51 @@
 """Locational marginal burden from an exact, differentiable optimal power flow."""
 
-from torchlmb.census import (
-    Assignment,
-    assign_tracts,
-    read_brackets,
-    read_income,
-    read_locations,
-    read_tracts,
-    split_by_bracket,
-)
-from torchlmb.equity import (
-    Attribution,
-    BurdenModel,
-    CostOfService,
-    EnergyBurden,
-    Factors,
-    Marginals,
-    Parts,
-    PassThrough,
-    Wholesale,
-    aggregate_burden,
-    attribute_burden,
-    concentration_index,
-    gini,
-    mean_burden,
-    rank_upgrades,
-    share_above,
-    tail_burden,
-)
-from torchlmb.errors import InfeasibleError, InputError, Notice, SolverError
-from torchlmb.network import Network, read_network
-from torchlmb.opf import DCOPF, Sensitivity, Solution
-from torchlmb.opf.feeder import CombinedOPF, CombinedSolution, FeederOPF, FeederSolution
-from torchlmb.study.analysis import Study, run_study
-from torchlmb.study.demo import demo_island
-from torchlmb.study.export import read_jacobian, write_jacobian
-from torchlmb.study.jacobian import Jacobian, labelled_jacobian
-from torchlmb.study.output import write_study
-from torchlmb.study.sweep import SweepCounts, sweep
+from typing import TYPE_CHECKING
+
+from torchlmb.lazy import exports
 from torchlmb.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from torchlmb.census import (
+        Assignment,
+        assign_tracts,
+        read_brackets,
+        read_income,
+        read_locations,
+        read_tracts,
+        split_by_bracket,
+    )
+    from torchlmb.equity import (
+        Attribution,
+        BurdenModel,
+        CostOfService,
+        EnergyBurden,
+        Factors,
+        Marginals,
+        Parts,
+        PassThrough,
+        Wholesale,
+        aggregate_burden,
+        attribute_burden,
+        concentration_index,
+        gini,
+        mean_burden,
+        rank_upgrades,
+        share_above,
+        tail_burden,
+    )
+    from torchlmb.errors import InfeasibleError, InputError, Notice, SolverError
+    from torchlmb.network import Network, read_network
+    from torchlmb.opf import DCOPF, Sensitivity, Solution
+    from torchlmb.opf.feeder import CombinedOPF, CombinedSolution, FeederOPF, FeederSolution
+    from torchlmb.study.analysis import Study, run_study
+    from torchlmb.study.demo import demo_island
+    from torchlmb.study.export import read_jacobian, write_jacobian
+    from torchlmb.study.jacobian import Jacobian, labelled_jacobian
+    from torchlmb.study.output import write_study
+    from torchlmb.study.sweep import SweepCounts, sweep
+else:
+    __getattr__, __dir__ = exports(__name__)
 
 __all__ = [
     "DCOPF",

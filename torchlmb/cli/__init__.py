@@ -1,21 +1,47 @@
-"""The command line. Each command has a file of its own."""
+"""The command line. Each command has a file of its own.
+
+A command imports the library inside its function, so that `--help` and `--version` wait for none of it.
+"""
 
 import io
 import sys
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from torchlmb.cli import demo, export, run, sweep
 from torchlmb.cli.messages import MISTAKES, UsageError, complain
 from torchlmb.version import __version__
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-app.command()(demo.demo)
-app.command()(run.run)
-app.command()(export.export)
-app.command()(sweep.sweep)
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _bare_switches(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _bare_switches(super().get_params(ctx))
+
+
+def _bare_switches(parameters: list[Any]) -> list[Any]:
+    """Some releases of typer list a switch as if it took a `<bool>`."""
+    for each in parameters:
+        if getattr(each, "is_flag", False):
+            each.metavar = ""
+    return parameters
+
+
+app = typer.Typer(
+    cls=_Group,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"]},
+)
+for command in (demo.demo, run.run, export.export, sweep.sweep):
+    app.command(cls=_Command)(command)
 
 
 @app.callback(invoke_without_command=True)

@@ -6,10 +6,6 @@ from typing import Annotated
 import typer
 
 from torchlmb.cli.messages import collect_notices
-from torchlmb.cli.summary import deliver
-from torchlmb.opf import DCOPF
-from torchlmb.study.analysis import run_study
-from torchlmb.study.demo import demo_island
 
 
 def demo(
@@ -18,6 +14,11 @@ def demo(
     ),
 ) -> None:
     """Run a study of a small made-up island. It needs no files."""
+    from torchlmb.cli.summary import deliver
+    from torchlmb.opf import DCOPF
+    from torchlmb.study.analysis import run_study
+    from torchlmb.study.demo import demo_island
+
     with collect_notices() as notices:
         network, households = demo_island()
         notices.append(

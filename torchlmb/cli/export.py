@@ -7,12 +7,9 @@ from typing import Annotated
 
 import typer
 
-from torchlmb.cli import loading
 from torchlmb.cli.messages import collect_notices, print_notices, printable
 from torchlmb.cli.options import ModelOptions, with_model_options
 from torchlmb.errors import InputError
-from torchlmb.study.export import check_suffix, write_jacobian
-from torchlmb.study.jacobian import labelled_jacobian
 
 
 class Quantity(StrEnum):
@@ -46,6 +43,10 @@ def export(
     ] = False,
 ) -> None:
     """Write a Jacobian of burden or prices, labelled with the case's ids, and its metadata."""
+    from torchlmb.cli import loading
+    from torchlmb.study.export import check_suffix, write_jacobian
+    from torchlmb.study.jacobian import labelled_jacobian
+
     check_suffix(out)
     inputs, settings = list(chain(*loading.input_files(options).values())), loading.settings(options)
     if out.exists() and any(path.exists() and path.samefile(out) for path in inputs):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
-from torchlmb.census import Assignment, assign_tracts, read_income, read_locations, read_tracts
+from torchlmb.census import Assignment, assign_tracts, read_brackets, read_income, read_locations, read_tracts
 from torchlmb.census.buses import has_load
 from torchlmb.cli.messages import flag
 from torchlmb.cli.options import ModelOptions, TariffName
@@ -74,6 +74,15 @@ def load_households(options: ModelOptions, network: Network) -> pd.DataFrame | A
     tracts = read_tracts(*options.tracts or (), columns=_columns(options.column), decimal=options.decimal)
     reach = {} if options.max_distance_km is None else {"max_distance_km": options.max_distance_km}
     return assign_tracts(network, tracts, locations, **reach)
+
+
+def load_brackets(path: Path | None, top_income: float | None, decimal: str | None) -> pd.DataFrame | None:
+    """The table of `--brackets`, if one is given."""
+    if path is None:
+        return None
+    if top_income is None:
+        return read_brackets(path, decimal=decimal)
+    return read_brackets(path, top_income=top_income, decimal=decimal)
 
 
 def load_tariff(options: ModelOptions, network: Network) -> nn.Module:

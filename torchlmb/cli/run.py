@@ -5,16 +5,11 @@ from itertools import chain
 from pathlib import Path
 from typing import Annotated
 
-import pandas as pd
 import typer
 
-from torchlmb.census import read_brackets
-from torchlmb.cli import loading
 from torchlmb.cli.messages import collect_notices
 from torchlmb.cli.options import ModelOptions, option, with_model_options
-from torchlmb.cli.summary import deliver
 from torchlmb.errors import InputError
-from torchlmb.study.analysis import run_study
 
 
 class Level(StrEnum):
@@ -45,6 +40,10 @@ def run(
         raise InputError("--by bracket and --brackets FILE (Census table S1901) go together")
     if top_income is not None and brackets is None:
         raise InputError("--top-income needs --by bracket")
+    from torchlmb.cli import loading
+    from torchlmb.cli.summary import deliver
+    from torchlmb.study.analysis import run_study
+
     with collect_notices() as notices:
         network = loading.load_network(options)
         households, tariff = loading.load_households(options, network), loading.load_tariff(options, network)
@@ -54,17 +53,9 @@ def run(
             tariff,
             residential_share=options.residential_share,
             household_kwh=options.household_kwh,
-            brackets=_brackets(brackets, top_income, options.decimal),
+            brackets=loading.load_brackets(brackets, top_income, options.decimal),
         )
         own = {"by": by, "top_income": top_income}
         study.lmb.metadata["options"] |= loading.settings(options) | own
         inputs = [*chain(*loading.input_files(options).values()), *filter(None, (brackets, geojson))]
         deliver(study, out, notices, inputs, geojson=geojson, tracts=by != Level.BUS)
-
-
-def _brackets(path: Path | None, top_income: float | None, decimal: str | None) -> pd.DataFrame | None:
-    if path is None:
-        return None
-    if top_income is None:
-        return read_brackets(path, decimal=decimal)
-    return read_brackets(path, top_income=top_income, decimal=decimal)

@@ -6,10 +6,8 @@ from typing import Annotated
 
 import typer
 
-from torchlmb.cli.loading import load_model
 from torchlmb.cli.messages import collect_notices, complain, print_notices, printable
 from torchlmb.cli.options import ModelOptions, option, with_model_options
-from torchlmb.study.sweep import run
 
 _sweep = partial(option, "Sweep")
 
@@ -28,6 +26,9 @@ def sweep(
     scheduler: Annotated[str | None, _sweep("ADDRESS", "Use an existing Dask cluster.")] = None,
 ) -> None:
     """Burden and LMB for every scenario of a table, in a Zarr store. Run it again to resume."""
+    from torchlmb.cli.loading import load_model
+    from torchlmb.study.sweep import run
+
     with collect_notices() as notices:
         try:
             counts = run.sweep(

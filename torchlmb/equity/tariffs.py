@@ -10,13 +10,12 @@ is differentiated by autograd.
 
 from typing import Any
 
-import pandas as pd
 import torch
 from torch import Tensor, nn
 
 from torchlmb.equity.burden import yearly
 from torchlmb.equity.factors import Factors, by_bus
-from torchlmb.equity.values import bus_at, hold
+from torchlmb.equity.values import bus_at, hold, numbered
 from torchlmb.errors import InputError
 from torchlmb.tensors.checks import check
 from torchlmb.tensors.modules import Float64Module
@@ -84,20 +83,8 @@ class CostOfService(Float64Module):
 
     def __init__(self, utility: Any, operating_cost: Any = 0.0, *, per_bus: bool = False) -> None:
         super().__init__()
-        labels = utility.tolist() if hasattr(utility, "tolist") else utility
-        if isinstance(labels, str | dict) or not pd.api.types.is_list_like(labels, allow_sets=False):
-            raise InputError(
-                f"utility must be a sequence with one entry a bus, not a {type(labels).__name__}"
-            )
-        labels = pd.Series(list(labels), dtype=object)
-        if not all(map(pd.api.types.is_scalar, labels)):
-            raise InputError("utility must hold one name or number a bus, but it is nested")
-        missing = labels.isna() | (labels == "") | (pd.to_numeric(labels, errors="coerce") < 0)
-        if missing.any():
-            first = int(missing.argmax())
-            raise InputError(f"utility is {labels[first]!r} at {bus_at(first)}: every bus needs one")
-        codes, names = pd.factorize(labels)
-        self._names, self.per_bus = list(names), per_bus
+        codes, self._names = numbered(utility)
+        self.per_bus = per_bus
         self.register_buffer("utility", torch.tensor(codes, dtype=torch.long, device="cpu"))
         hold(self, "operating_cost", operating_cost)
         check("operating_cost", self.operating_cost, torch.isfinite, "must be finite", bus_at)

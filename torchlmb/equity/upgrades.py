@@ -8,10 +8,9 @@ linear costs it is zero, even a hair from where the price falls.
 import math
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -21,6 +20,9 @@ from torchlmb.errors import InputError, listing
 from torchlmb.network.names import unit_name
 from torchlmb.network.topology import Topology
 from torchlmb.tensors.checks import as_tensor
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # A limit counts as reached within this share of the total load. Listing too many costs only time.
 REACHED = 1e-8
@@ -46,7 +48,7 @@ def rank_upgrades(
     *,
     added: float = 1.0,
     **overrides: Any,
-) -> pd.DataFrame:
+) -> "pd.DataFrame":
     """Solve again with `added` MW more on each line and generator that is at its limit, one at a time.
 
     Args:
@@ -75,8 +77,10 @@ def ranked(
     measure: Callable[[Tensor], Tensor] | None,
     added: float,
     overrides: dict[str, Any],
-) -> pd.DataFrame:
+) -> "pd.DataFrame":
     """The same from a solve that has been made, with these keywords."""
+    import pandas as pd  # slow to import, and models need none of it
+
     opf = require_dcopf(model, "rank_upgrades")
     if not (base.solved.numel() and base.solved.all()):
         raise InputError("demand must hold at least one scenario, and only ones that the OPF can solve")

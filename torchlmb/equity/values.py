@@ -1,7 +1,9 @@
 """How the equity modules hold and check the numbers that they are built with."""
 
+from collections.abc import Iterable, Set
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -49,3 +51,28 @@ def over_time(name: str, value: Tensor, hours: Tensor) -> Tensor:
             f"but has {tuple(value.shape)}"
         )
     return value
+
+
+def numbered(utility: Any) -> tuple[list[int], list[Any]]:
+    """Each bus's utility as a position, and the utilities' names in the order in which they first appear."""
+    labels = utility.tolist() if hasattr(utility, "tolist") else utility
+    if isinstance(labels, str | bytes | dict | Set) or not isinstance(labels, Iterable):
+        raise InputError(f"utility must be a sequence with one entry a bus, not a {type(labels).__name__}")
+    labels = list(labels)
+    if any(isinstance(label, Iterable) and not isinstance(label, str | bytes) for label in labels):
+        raise InputError("utility must hold one name or number a bus, but it is nested")
+    for position, label in enumerate(labels):
+        if _is_missing(label):
+            raise InputError(f"utility is {label!r} at {bus_at(position)}: every bus needs one")
+    positions = {name: position for position, name in enumerate(dict.fromkeys(labels))}
+    return [positions[label] for label in labels], list(positions)
+
+
+def _is_missing(label: Any) -> bool:
+    """None, NaN, pandas' NA (which has no truth value), empty text, or a negative code."""
+    if label is None or not isinstance(label == label, bool | np.bool_):
+        return True
+    try:
+        return bool(label != label or float(label) < 0)
+    except (TypeError, ValueError):
+        return label == ""

@@ -15,11 +15,9 @@ from torchlmb.network.elements import Floats
 from torchlmb.network.formats.case import SIZE_LIMIT, Case, parse
 from torchlmb.network.formats.exchange import from_module
 from torchlmb.network.formats.matpower import read_matpower
-from torchlmb.network.formats.pandapower import read_pandapower
 from torchlmb.network.formats.powermodels import read_powermodels
 from torchlmb.network.formats.powerworld import read_powerworld
 from torchlmb.network.formats.psse import read_psse
-from torchlmb.network.formats.pypsa import read_pypsa
 from torchlmb.network.grid import Network
 from torchlmb.network.tables import from_tables
 from torchlmb.tables.text import read_text
@@ -37,7 +35,6 @@ _SUFFIXES = {".m": "matpower", ".raw": "psse", ".rawx": "psse-rawx", ".aux": "po
 _READERS = {
     "psse": read_psse,
     "powerworld": read_powerworld,
-    "pandapower-json": read_pandapower,
     "powermodels-json": read_powermodels,
 }
 
@@ -81,6 +78,8 @@ def _read_case(path: Path, format: str | None) -> Case:
     if format is not None and format not in _FORMATS:
         raise InputError(argument("format") + f" is {format!r}; choose from {listing(_FORMATS)}")
     if format in (None, "pypsa") and os.path.isdir(path):
+        from torchlmb.network.formats.pypsa import read_pypsa  # it needs pandas, which is slow to import
+
         return read_pypsa(path)
     if format == "pypsa":
         raise InputError(f"{path} is not a folder, which is what PyPSA's export_to_csv_folder writes")
@@ -103,7 +102,12 @@ def _read_case(path: Path, format: str | None) -> Case:
     if token == "matpower":
         return read_matpower(text, path)
     module = parse(text.encode(), token, path)
-    reader = _READERS.get(getattr(module.value, "source_format", ""))
+    source = getattr(module.value, "source_format", "")
+    if source == "pandapower-json":
+        from torchlmb.network.formats.pandapower import read_pandapower  # it needs pandas too
+
+        return read_pandapower(module, text, path)
+    reader = _READERS.get(source)
     return reader(module, text, path) if reader else from_module(module, path)
 
 

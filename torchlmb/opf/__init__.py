@@ -1,10 +1,16 @@
 """Optimal power flows as differentiable modules. Nothing here knows of income."""
 
 import sys
+from typing import TYPE_CHECKING
 
+from torchlmb.lazy import exports
 from torchlmb.opf.dc import inputs
-from torchlmb.opf.dcopf import DCOPF
-from torchlmb.opf.solution import Sensitivity, Solution
+
+if TYPE_CHECKING:
+    from torchlmb.opf.dcopf import DCOPF
+    from torchlmb.opf.solution import Sensitivity, Solution
+else:
+    __getattr__, __dir__ = exports(__name__)
 
 __all__ = ["DCOPF", "Sensitivity", "Solution"]
 
