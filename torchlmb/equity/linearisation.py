@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchlmb.equity.burden import EnergyBurden
+from torchlmb.equity.burden import EnergyBurden, yearly
 from torchlmb.equity.factors import Factors, by_bus, for_groups, wholesale_bills
 from torchlmb.equity.gradients import gradients, recordable
 from torchlmb.equity.pricing import priced, retail
 from torchlmb.equity.room import require_room
 from torchlmb.equity.values import over_time
 from torchlmb.errors import InputError
-from torchlmb.opf.solution import Sensitivity
+from torchlmb.opf.solution import Linearised, Sensitivity
 from torchlmb.qp.program import FAILED, OPTIMAL
 from torchlmb.tensors.batch import masked
 from torchlmb.tensors.modules import provides
@@ -46,7 +46,8 @@ def require_room_for_lmb(
 class Linearisation:
     """The OPF's result, each scenario's `status`, the prices, and the LMB in each of its forms.
 
-    `sensitivity` is the OPF's own, or None if it has none to give.
+    `sensitivity` is the OPF's own, or None if it has none to give. The OPF is not called if its result at
+    this demand is given as `solved`.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class Linearisation:
         hours: Tensor,
         demand: Tensor,
         overrides: dict[str, Any],
+        solved: Linearised | None = None,
     ) -> None:
         self.tariff, self.closed_form = tariff, has_closed_form(opf, tariff)
         self.sensitivity: Sensitivity | None = None
@@ -68,7 +70,7 @@ class Linearisation:
             overrides = {name: recordable(value) for name, value in overrides.items()}
             over_time("demand", torch.atleast_1d(demand), hours)
             if provides(opf, "linearise"):
-                self.sensitivity, self.status = opf.linearise(demand, **overrides)
+                self.sensitivity, self.status = solved or opf.linearise(demand, **overrides)
             result = opf(demand, **overrides) if self.sensitivity is None else self.sensitivity.solution
             self.priced = priced(result, tariff, burden, hours, demand, dtype)
         if self.sensitivity is None:
@@ -122,6 +124,20 @@ class Linearisation:
             net = net + total[i] * row
         return torch.stack(diagonal, -1)[..., at.bus] * at.weight, net
 
+    def through_prices(self, weights: Tensor) -> Tensor:
+        """(..., K, N): the change in K sums of burden, `weights` (K, C), for 1 MW that no group pays for.
+
+        It is the LMB less the price of the MW itself. It is in float64, and not masked.
+        """
+        at = self.priced
+        by_bill = by_bus(weights * at.weight, at.bus, at.lmp.shape[-1])
+        steady = yearly(at.price, at.hours)[..., None, :]
+        if self.closed_form:
+            diagonal, left, right, _ = self._bills()
+            return by_bill * (diagonal[..., None, :] - steady) + by_bill @ left @ right
+        rows = (by_bill[:, i, None] * row[..., None, :] for i, row in enumerate(self._bill_rows()))
+        return sum(rows, -by_bill * steady)
+
     def timed(self) -> Sensitivity:
         """The sensitivity with a time axis, and with zeros for NaN."""
         own = self.sensitivity
@@ -133,11 +149,12 @@ class Linearisation:
         return own._replace(duals=duals, response=response, unserved=unserved)
 
     def _factors(self) -> Factors:
+        return for_groups(self._bills(), self.priced.bus, self.priced.weight)
+
+    def _bills(self) -> Factors:
         at = self.priced
         wholesale = wholesale_bills(self.timed(), at.lmp, at.demand, at.hours)
-        return for_groups(
-            self.tariff.bill_factors(wholesale, at.price, at.demand, at.hours), at.bus, at.weight
-        )
+        return self.tariff.bill_factors(wholesale, at.price, at.demand, at.hours)
 
     def _bill_rows(self) -> Iterator[Tensor]:
         """The gradient (..., N) of each bus's bill in turn, for 1 MW more in every period."""

@@ -27,6 +27,7 @@ class Priced(NamedTuple):
     dtype: torch.dtype  # the caller's
     bus: Tensor  # (C,): each group's
     weight: Tensor  # (C,): each group's burden for each $ of its bus's bill
+    fixed: Tensor  # a scalar or (C,): each group's burden from its fixed charge
     result: Any  # the OPF's own
 
     @property
@@ -37,7 +38,7 @@ class Priced(NamedTuple):
     @property
     def burden(self) -> Tensor:
         """(..., C)."""
-        return self.bills[..., self.bus] * self.weight
+        return self.bills[..., self.bus] * self.weight + self.fixed
 
     def masked(self, values: Tensor) -> Tensor:
         """`values` (..., *) as the caller gets them."""
@@ -56,7 +57,7 @@ def priced(
     hours = recordable(hours).to(lmp).reshape(-1)
     price = retail(tariff, lmp, demand, hours, dtype)
     bus, weight = burden.positions(lmp.shape[-1]).to(lmp.device), burden.weight().to(lmp.device)
-    return Priced(demand, lmp, price, hours, solved, dtype, bus, weight, result)
+    return Priced(demand, lmp, price, hours, solved, dtype, bus, weight, burden.fixed(hours), result)
 
 
 def retail(tariff: nn.Module, lmp: Tensor, demand: Tensor, hours: Tensor, dtype: torch.dtype) -> Tensor:

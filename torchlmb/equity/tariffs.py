@@ -6,6 +6,9 @@ A tariff is any `nn.Module` with `forward(lmp, demand, hours) -> price`. `lmp` (
 The tariffs here also know the derivative of the bills that they set: `bill_factors` turns the wholesale
 bills' factors into their own. One that moves costs between buses says how, as `pass_on`. Any other tariff
 is differentiated by autograd.
+
+A tariff `is_steady` if its terms are the same in every period, and its bills are linear in the LMPs and at
+most quadratic in demand. A long horizon can then be condensed before it is billed.
 """
 
 from typing import Any
@@ -29,6 +32,9 @@ class Wholesale(nn.Module):
 
     def bill_factors(self, wholesale: Factors, price: Tensor, demand: Tensor, hours: Tensor) -> Factors:
         return wholesale
+
+    def is_steady(self) -> bool:
+        return True
 
 
 class PassThrough(Float64Module):
@@ -67,6 +73,9 @@ class PassThrough(Float64Module):
         right = torch.cat([part.expand(*energy.shape[:-1], -1, -1) for part in (wholesale.right, margin)], -2)
         left = torch.cat([wholesale.left, torch.diag_embed(energy)], -1)
         return Factors(yearly(price, hours), left, right, wholesale.bus)
+
+    def is_steady(self) -> bool:
+        return self.adder.dim() < 2
 
 
 class CostOfService(Float64Module):
@@ -131,6 +140,9 @@ class CostOfService(Float64Module):
             members @ wholesale.left @ wholesale.right + members * (wholesale.diagonal - steady)[..., None, :]
         )
         return Factors(steady, left, right, wholesale.bus)
+
+    def is_steady(self) -> bool:
+        return self.operating_cost.dim() < 2
 
     def _by_utility(self, values: Tensor) -> Tensor:
         return by_bus(values, self.utility.to(values.device), len(self._names))

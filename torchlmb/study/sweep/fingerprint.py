@@ -35,10 +35,11 @@ def fingerprint(model: BurdenModel, opf: DCOPF) -> dict[str, str]:
     tables = [_fields(getattr(network, table), names) for table, names in _NETWORK.items()]
     # These flows may come from a solve, whose last bits differ between machines.
     base_flow = None if opf.base_flow is None else opf.base_flow.round(decimals=6)
+    charges = [] if model.burden.fixed_charge is None else [model.burden.fixed(model.hours)]
     parts = {
         "network": [network.base_mva, *tables, _fields(opf, _LIMITS_AND_COSTS)],
         "options": [_fields(opf.options, "shedding_price flow_penalty dc_lines"), base_flow],
-        "households": [model.burden.weight(), model.burden.bus],
+        "households": [model.burden.weight(), model.burden.bus, *charges],
         "tariff": model.tariff,
         "hours": model.hours,
     }
