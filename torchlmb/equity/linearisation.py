@@ -62,6 +62,7 @@ class Linearisation:
     ) -> None:
         self.tariff, self.closed_form = tariff, has_closed_form(opf, tariff)
         self.sensitivity: Sensitivity | None = None
+        self.status: Tensor
         # Autograd may have to save these results, which it cannot if they are made under inference_mode.
         recording = torch.is_grad_enabled()
         inferring = self.closed_form and torch.is_inference_mode_enabled()
