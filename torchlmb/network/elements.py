@@ -5,11 +5,13 @@ Every column is a numpy array in MW, MVAr, $/h and radians, with infinity for "n
 conventions (a tap of 0, a rating of 0, angles of ±360°) are resolved by the readers.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from torchlmb.errors import InputError
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -55,7 +57,7 @@ class Generators:
     curves: tuple[Floats | None, ...]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Branches:
     """M lines and transformers. Flow is positive from `from_bus` to `to_bus`."""
 
@@ -70,6 +72,46 @@ class Branches:
     limit: Floats
     angle_min: Floats  # on θ_from − θ_to
     angle_max: Floats
+    emergency_rating: Floats  # as the case gives it, NaN where it gives none
+
+    def __init__(
+        self,
+        from_bus: Ints,
+        to_bus: Ints,
+        in_service: Flags,
+        resistance: Floats,
+        reactance: Floats,
+        charging: Floats,
+        tap: Floats,
+        shift: Floats,
+        limit: Floats,
+        angle_min: Floats,
+        angle_max: Floats,
+        emergency_rating: Floats | None = None,
+        *,
+        emergency_limit: Floats | None = None,
+    ) -> None:
+        """`emergency_limit` is no field, so that it follows a replaced `limit`. Given, it sets the rating."""
+        if emergency_limit is not None:
+            emergency_rating = emergency_limit
+        if emergency_rating is None:
+            emergency_rating = np.full(np.shape(limit), np.nan)
+        given = locals()
+        vars(self).update({column.name: given[column.name] for column in fields(self)})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of the first release hold no emergency ratings."""
+        vars(self).update({"emergency_rating": np.full(np.shape(state["limit"]), np.nan)} | state)
+
+    @property
+    def emergency_limit(self) -> Floats:
+        """(M,) MW allowed after an outage: the emergency rating, or `limit` where there is none."""
+        unrated = np.isnan(self.emergency_rating)
+        if unrated.all():
+            return self.limit.copy()
+        if unrated.shape != self.limit.shape:
+            raise InputError(f"emergency_rating has {unrated.size} values for {self.limit.size} branches")
+        return np.where(unrated, self.limit, self.emergency_rating)
 
 
 @dataclass(frozen=True, eq=False)

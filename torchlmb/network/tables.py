@@ -136,6 +136,7 @@ def _branches(branch: Columns, buses: Buses) -> Branches:
         limit=np.where(rating <= 0, np.inf, rating),
         angle_min=np.where(free | (low <= -360), -np.inf, np.radians(low)),
         angle_max=np.where(free | (high >= 360), np.inf, np.radians(high)),
+        emergency_rating=np.where(branch.values["RATE_C"] > 0, branch.values["RATE_C"], np.nan),
     )
 
 
