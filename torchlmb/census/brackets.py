@@ -6,15 +6,15 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from torchlmb.census import quantities
+from torchlmb.census import counties, quantities, variables
 from torchlmb.census.geoids import ID_COLUMNS, read_places
 from torchlmb.census.tracts import first_rows
 from torchlmb.errors import InputError, argument, check_kind, listing
-from torchlmb.tables.layout import name_key
+from torchlmb.tables.names import name_key
 from torchlmb.tables.table import read_table
 from torchlmb.tables.text import FilePath
 
-_EDGES = (0, 10_000, 15_000, 25_000, 35_000, 50_000, 75_000, 100_000, 150_000, 200_000)
+_EDGES = variables.BRACKET_EDGES
 _LABELS = (*(f"${low:,} to ${high - 1:,}" for low, high in pairwise(_EDGES)), f"${_EDGES[-1]:,} or more")
 _CODES = tuple(f"S1901_C01_{line:03}E" for line in range(1, 12))  # all households, then % in each bracket
 
@@ -38,6 +38,8 @@ def read_brackets(
     total_column, *columns = (whole.column(code) for code in _CODES)
     places = read_places(whole)
     table, notices = places.table, [*whole.notices, *places.notices]
+    for column in (total_column, *columns):
+        variables.check_label(table, column, places.labels.get(column, ""), notices)
     totals = quantities.read_amounts(table, total_column)
     for column in columns:
         table = table.with_text(
@@ -89,9 +91,10 @@ def split_by_bracket(groups: pd.DataFrame, brackets: pd.DataFrame) -> pd.DataFra
         if column not in frame:
             raise InputError(f"{name} has no column {column!r}: it must be as from {source}")
     filled = brackets[brackets["households"] > 0]
+    changes = counties.recoded(set(filled["geoid"]), set(groups["geoid"]))
     parts = pd.DataFrame(
         {
-            "geoid": filled["geoid"],
+            "geoid": filled["geoid"].replace(changes),
             "bracket": filled["bracket"],
             "part": filled["households"] / filled.groupby("geoid")["households"].transform("sum"),
             "income": filled["household_income"],
@@ -114,5 +117,7 @@ def split_by_bracket(groups: pd.DataFrame, brackets: pd.DataFrame) -> pd.DataFra
     unsplit = split["geoid"][whole].unique()
     notice = f"Tracts with no brackets, kept as one group: {len(unsplit):,} ({listing(unsplit, 3)})."
     split.attrs["notices"] = [notice] if len(unsplit) else []
+    if changes:
+        split.attrs["notices"].append(counties.recoding_notice("Brackets", changes))
     quantities.announce(split.attrs["notices"])
     return split

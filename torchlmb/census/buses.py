@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchlmb.census import quantities
+from torchlmb.census.variables import vouched
 from torchlmb.errors import InputError, check_kind, listing
 from torchlmb.network.grid import Flags, Floats, Ints, Network
 from torchlmb.tables import notation
@@ -20,7 +21,7 @@ def read_income(path: FilePath, network: Network, *, decimal: str | None = None)
     gives no figures for, has no households.
     """
     check_kind(network, "network", Network, "read_network")
-    names = [quantities.NAMES["households"], quantities.NAMES["income"]]
+    names = [list(filter(vouched, quantities.NAMES[field])) for field in ("households", "income")]
     table = read_table(path, expect=[*BUS_COLUMNS, *names[0], *names[1]], decimal=decimal)
     position = bus_positions(table, network)
     count_column, income_column = (table.column(*known) for known in names)
@@ -36,7 +37,7 @@ def read_income(path: FilePath, network: Network, *, decimal: str | None = None)
     known = (counts > 0) & (incomes.values > 0)
     if not known.any():
         raise InputError(f"{table.path}: no bus has both households and an income")
-    notices = list(table.notices)
+    notices = [*table.notices, *quantities.currency_notices(table, income_column)]
     unknown = ~known & (counts != 0) & ((counts > 0) | (incomes.values > 0))
     if unknown.any():
         notices.append(

@@ -3,15 +3,19 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
+from torchlmb.census import counties
 from torchlmb.errors import InputError, listing, remedy
-from torchlmb.tables.layout import name_key
+from torchlmb.tables.names import name_key
 from torchlmb.tables.notation import is_missing
 from torchlmb.tables.table import Table
 
-_WHOLE = ("geoid", "geoidfq", "affgeoid", "ucgid", "geoid20", "geoid10", "geography id", "tract geoid")
+_WHOLE = (
+    *("geoid", "geoidfq", "affgeoid", "ucgid", "geoid20", "geoid10", "geography id", "tract geoid"),
+    "gisjoin",
+)
 _LOOSE = (
     *("fips", "tract fips", "tract id", "census tract", "tract"),
     *("zip code tabulation area", "zcta", "zcta5", "zcta5ce20", "zip code", "zip"),
@@ -29,6 +33,7 @@ _QUALIFIED = re.compile(r"(\d{3})[0-9A-Z]{2,4}US(\w*)", re.IGNORECASE)  # summar
 _SCIENTIFIC = re.compile(r"(\d)(?:[.,](\d*))?E\+?(\d{1,2})", re.IGNORECASE)
 _DECORATED = re.compile(r"(?:'|ZCTA5 )?(\d+|\d{1,3}(?:[,. ]\d{3})+)(?:[.,]0{1,2})?", re.IGNORECASE)
 _TRACT, _BLOCK_GROUP, _ZCTA = "140", "150", "860"
+_SMALL = (_TRACT, _BLOCK_GROUP, _ZCTA)
 _LEVEL_OF_LENGTH = {11: _TRACT, 12: _BLOCK_GROUP}
 # How a block group of states 01 to 09 starts once its zero is lost, and where no state's tracts start so.
 _MAYBE_SHORTENED = re.compile(r"1[01]|2[012]|40|5[01]|6[01]|8[01]|9[01]")
@@ -43,13 +48,63 @@ class Places:
     column: int  # the one to name in a message about an id
     geoids: list[str]
     notices: list[str]
+    labels: dict[int, str]  # by column, where a download has a row of them
 
 
-def read_places(table: Table, name: str | None = None, known: Collection[str] = ()) -> Places:
-    """Identify the rows of a table. `known` holds other files' ids, which show where a zero was lost."""
+@dataclass(frozen=True, eq=False)
+class _Ids:
+    """The ids of all of a table's rows of data, of whatever geography."""
+
+    table: Table
+    column: int
+    cells: list[str]
+    indices: list[int]
+    codes: list[str]
+    levels: list[str]
+
+
+def read_places(table: Table, name: str | None = None) -> Places:
+    """Identify the rows of a table, by the column `name` if its name is not recognised."""
+    return read_shared_places([table], [name])[0]
+
+
+def read_shared_places(tables: Sequence[Table], names: Sequence[str | None]) -> list[Places]:
+    """Identify the rows of tables that are to be joined, at the level of geography that they share."""
+    files = [_read_ids(table, name, ()) for table, name in zip(tables, names, strict=True)]
+    known = {code for ids in files for code in ids.codes if len(code) == 12 and code.startswith("0")}
+    if known and len(files) > 1:  # they show where another file lost a zero
+        files = [_read_ids(table, name, known) for table, name in zip(tables, names, strict=True)]
+    # A file of one level has no choice, and may not say which it is: five digits are a county or a ZCTA.
+    fixed = {code for ids in files if len(set(ids.levels)) == 1 for code in ids.codes}
+    shared = set(_SMALL).intersection(*(ids.levels for ids in files))
+    everywhere = Counter(level for ids in files for level in ids.levels if level in shared)
+    found: list[Places] = []
+    for ids in files:
+        counts = Counter(ids.levels)
+        joined = Counter(level for level, code in zip(ids.levels, ids.codes, strict=True) if code in fixed)
+        merit = {level: (joined[level], everywhere[level], level in _SMALL, counts[level]) for level in counts}
+        places = _at_level(ids, max(merit, key=merit.__getitem__))
+        if changes := counties.recoded(places.geoids, [code for other in found for code in other.geoids]):
+            places = replace(
+                places,
+                geoids=[changes.get(code, code) for code in places.geoids],
+                notices=[*places.notices, counties.recoding_notice(ids.table.path.name, changes)],
+            )
+        found.append(places)
+    return found
+
+
+def from_gisjoin(cell: str) -> tuple[str, str] | None:
+    """The summary level and GEOID for an id of NHGIS, which puts a zero after the state and the county."""
+    if match := re.fullmatch(r"G(\d\d)0(?:(\d{3})0(\d{6,7})?)?", cell):
+        code = "".join(match.groups(""))
+        return {2: "040", 5: "050", **_LEVEL_OF_LENGTH}[len(code)], code
+    return (_ZCTA, cell[1:]) if re.fullmatch(r"G\d{5}", cell) else None
+
+
+def _read_ids(table: Table, name: str | None, known: Collection[str]) -> _Ids:
     column, cells = _id_cells(table, name)
-    # data.census.gov puts a row of labels under its header.
-    indices = [index for index, cell in enumerate(cells) if name_key(cell) not in ("geography", "id")]
+    indices = [index for index, cell in enumerate(cells) if not _is_label(cell)]
     if not indices:
         raise table.lacks("there are no rows of data")
     parsed = [_parse(cells[index], table, index, column) for index in indices]
@@ -58,11 +113,18 @@ def read_places(table: Table, name: str | None = None, known: Collection[str] = 
         level or (_LEVEL_OF_LENGTH.get(len(code), "") if code.isdigit() else "")
         for (level, _), code in zip(parsed, codes, strict=True)
     ]
-    counts = Counter(levels)
-    main = max(counts, key=lambda level: (level in (_TRACT, _BLOCK_GROUP, _ZCTA), counts[level]))
+    return _Ids(table, column, cells, indices, codes, levels)
 
+
+def _is_label(cell: str) -> bool:
+    """data.census.gov and NHGIS put a row of labels under the header."""
+    return not cell[:1].isdigit() and name_key(cell) in ("geography", "id", "gisjoinmatchcode")
+
+
+def _at_level(ids: _Ids, main: str) -> Places:
+    table, column, cells = ids.table, ids.column, ids.cells
     kept, geoids, others = [], [], []
-    for index, level, code in zip(indices, levels, codes, strict=True):
+    for index, level, code in zip(ids.indices, ids.levels, ids.codes, strict=True):
         if level == main:
             if main in (_TRACT, _BLOCK_GROUP) and code[5:11] == "000000":  # no tract has this number
                 raise table.error(index, column, _digits_gone(cells[index]))
@@ -75,7 +137,8 @@ def read_places(table: Table, name: str | None = None, known: Collection[str] = 
     notices = [
         f"{table.path.name}: rows of another geography were left out: {len(others):,} ({listing(others, 3)})."
     ]
-    return Places(table.take(kept), column, geoids, notices if others else [])
+    labels = {at: text[0] for at, text in table.cells.items()} if _is_label(cells[0]) else {}
+    return Places(table.take(kept), column, geoids, notices if others else [], labels)
 
 
 def check_joinable(first: set[str], second: set[str], files: str) -> None:
@@ -84,8 +147,9 @@ def check_joinable(first: set[str], second: set[str], files: str) -> None:
         a, b = min(first), min(second)
         cause = "other areas, or other years' codes" if len(a) == len(b) else "different kinds of geography"
         raise InputError(f"{files} have no GEOID in common ({a} against {b}): they hold {cause}")
-    counties = {code[:5] for code in first if len(code) >= 11} & {code[:5] for code in second}
-    first, second = ({code for code in codes if code[:5] in counties} for codes in (first, second))
+    area = counties.areas(first | second)
+    common = {area[code] for code in first if len(code) >= 11} & {area[code] for code in second}
+    first, second = ({code for code in codes if area[code] in common} for codes in (first, second))
     # A file cut from a larger one lacks ids on one side. Redrawn tracts leave strays on both.
     strays = min(len(first - second), len(second - first))
     if strays >= 3 and strays > 0.05 * min(len(first), len(second)):
@@ -141,6 +205,8 @@ def _parse(cell: str, table: Table, index: int, column: int) -> tuple[str, str]:
         raise table.error(index, column, "no value, and a GEOID is needed")
     if match := _QUALIFIED.fullmatch(cell):
         return match[1], match[2] or cell
+    if nhgis := from_gisjoin(cell):
+        return nhgis
     if match := _SCIENTIFIC.fullmatch(cell):
         digits, length = match[1] + (match[2] or ""), int(match[3]) + 1
         if len(digits) < length:

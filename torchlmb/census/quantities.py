@@ -7,25 +7,30 @@ from warnings import warn
 
 import numpy as np
 
+from torchlmb.census.variables import names_of, spellings
 from torchlmb.errors import InputError, Notice, listing
 from torchlmb.network.grid import Flags, Floats
+from torchlmb.tables.notation import CURRENCY
 from torchlmb.tables.table import Table
 
-# In order of preference. Census variables are named without the E of "estimate".
+# In order of preference.
 NAMES = {
     "income": (
         *("household_income", "median household income", "median income", "income"),
-        *("B19013_001", "S1901_C01_012", "S1903_C03_015", "DP03_0062"),
+        *names_of("income"),
         *("medincome", "medinc", "hhincome", "med hh income", "median hh income", "mhi"),
     ),
     "households": (
         *("households", "total households", "households total", "number of households"),
-        *("B11001_001", "S1901_C01_001", "B19001_001", "DP02_0001", "DP03_0051", "E_HH"),
-        "B25003_001",  # occupied housing units, which the Census defines to equal households
+        *(name for name in names_of("households") if not name.startswith("B25003")),
+        "E_HH",
+        *spellings("B25003_001"),
     ),
     "lat": ("lat", "latitude", "intptlat", "intptlat20", "intptlat10"),
     "lon": ("lon", "longitude", "long", "lng", "intptlong", "intptlon", "intptlon20", "intptlon10"),
 }
+# The sum of a place's household incomes.
+AGGREGATE = ("aggregate household income", "aggregate income", *names_of("aggregate"))
 
 # The Census API's codes for a suppressed estimate, and the CDC's.
 _SENTINELS = [-111_111_111.0 * digit for digit in (2, 3, 5, 6, 8, 9)] + [-999.0]
@@ -80,6 +85,14 @@ def check_coordinates(lat: Floats, lon: Floats, error: Callable[[int, str, str],
     if abs(lat[index]) <= 180 and abs(lon[index]) <= 90:
         raise error(index, "lat", f"{pair}: latitude and longitude look swapped")
     raise error(index, "lat" if bad_lat[index] else "lon", f"{pair} is out of range: give decimal degrees")
+
+
+def currency_notices(table: Table, column: int) -> list[str]:
+    """A word about incomes that are marked as other money than US dollars."""
+    text = " ".join([table.header[column], *table.layout.units[column : column + 1], *table.text(column)])
+    marks = sorted(set(re.findall(rf"(?<![A-Za-z]){CURRENCY}(?![A-Za-z])", text)) - {"$", "US$", "USD"})
+    notice = f"incomes in {listing(marks)} are not converted: the case's costs must be in the same money"
+    return [f"{table.path.name}: {notice}."] if marks else []
 
 
 def bounds_notice(file: str, places: Sequence[object]) -> str:

@@ -1,40 +1,23 @@
 """Census tables joined by GEOID."""
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import combinations
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from torchlmb.census import quantities
-from torchlmb.census.geoids import ID_COLUMNS, Places, check_joinable, read_places
+from torchlmb.census import quantities, variables
+from torchlmb.census.geoids import ID_COLUMNS, Places, read_shared_places
+from torchlmb.census.join import Column, counted, join, word
 from torchlmb.errors import InputError, argument, listing, remedy
-from torchlmb.tables.layout import name_key
+from torchlmb.tables.names import name_key
 from torchlmb.tables.table import Table, read_table
 from torchlmb.tables.text import FilePath
 
 _FIELDS = tuple(quantities.NAMES)
+_NAMES = {**quantities.NAMES, "aggregate": quantities.AGGREGATE}
 _LONG = ("variable", "estimate", "value")
-_KEYS = {field: [name_key(name) for name in names] for field, names in quantities.NAMES.items()}
-# data.census.gov's labels, for a download whose row of codes was deleted.
-_LABELS = {
-    "income": re.compile(
-        r"estimate(medianhouseholdincomeinthepast12monthsin\d{4}inflationadjusteddollars"
-        r"|householdsmedianincome)"
-    ),
-    "households": re.compile("estimatehouseholdstotal"),
-}
-
-
-@dataclass(frozen=True, eq=False)
-class _Column:
-    """One field of one file, by GEOID."""
-
-    field: str
-    file: str
-    values: pd.Series
+_KEYS = {field: [name_key(name) for name in names] for field, names in _NAMES.items()}
 
 
 def read_tracts(
@@ -46,6 +29,8 @@ def read_tracts(
     (median, $ a year), `households`, `lat` and `lon` that the files hold. Unknown is NaN. Where two files
     give a value, the earlier one counts. `attrs["notices"]` lists what could change an answer.
 
+    Where the files hold aggregate income and no median, `income` is the mean, with a notice.
+
     `columns` maps "geoid" or any of those four to its name in the files, where that is not recognised.
     `decimal` is "." or ",", for files that do not show their decimal mark.
     """
@@ -54,11 +39,11 @@ def read_tracts(
     named = _check_names(columns)
     tables = [_read(path, named, decimal) for path in paths]
     notices = [notice for table in tables for notice in table.notices]
-    found: list[_Column] = []
+    found: list[Column] = []
     for places in _identify(tables, named):
         notices += places.notices
         found += _read_fields(places, named, notices)
-    frame = _join(found, notices)
+    frame = join(found, notices)
     frame.attrs["notices"] = list(dict.fromkeys(notices))
     quantities.announce(frame.attrs["notices"])
     return frame
@@ -79,7 +64,7 @@ def first_rows(places: Places, values: pd.DataFrame, notices: list[str]) -> pd.D
         )
     if repeated.any():
         notices.append(
-            f"{table.path.name}: duplicate rows were counted once: {_count(values.index[repeated])}."
+            f"{table.path.name}: duplicate rows were counted once: {counted(values.index[repeated])}."
         )
     return values[~repeated]
 
@@ -92,17 +77,19 @@ def _check_names(columns: Mapping[str, str] | None) -> dict[str, str]:
                 argument("columns")
                 + f" maps geoid, {', '.join(_FIELDS)} to column names; got {field!r}: {name!r}"
             )
+    if "income" in named and _matching([named["income"]], "aggregate", {}):
+        named["aggregate"] = named.pop("income")
     return named
 
 
 def _read(path: FilePath, named: dict[str, str], decimal: str | None) -> Table:
     names = [*ID_COLUMNS, *_LONG, *named.values(), "Energy Burden (% income)"]
     keys = {name_key(name) for name in names}
-    fields = [name + ending for known in quantities.NAMES.values() for name in known for ending in ("", "E")]
+    fields = [name + ending for known in _NAMES.values() for name in known for ending in ("", "E")]
     return read_table(
         path,
         expect=[*names, *fields, "name", "geographic area name"],
-        keep=lambda name: name_key(name) in keys or any(_matching([name], f, named) for f in _FIELDS),
+        keep=lambda name: name_key(name) in keys or any(_matching([name], f, named) for f in _NAMES),
         decimal=decimal,
     )
 
@@ -118,11 +105,7 @@ def _identify(tables: list[Table], named: dict[str, str]) -> list[Places]:
             raise tables[0].lacks(f"no file has the column {name!r} that was named for {field}")
     geoid = named.get("geoid")
     names = [geoid if geoid and table.find(geoid) is not None else None for table in tables]
-    places = [read_places(table, name) for table, name in zip(tables, names, strict=True)]
-    known = {code for some in places for code in some.geoids if len(code) == 12 and code.startswith("0")}
-    if known and len(tables) > 1:
-        return [read_places(table, name, known) for table, name in zip(tables, names, strict=True)]
-    return places
+    return read_shared_places(tables, names)
 
 
 def _matching(names: Iterable[str], field: str, named: dict[str, str]) -> list[str]:
@@ -136,7 +119,7 @@ def _matching(names: Iterable[str], field: str, named: dict[str, str]) -> list[s
     taken = {name_key(name) for name in named.values()}
     keys = {name: key for name, key in keys.items() if key not in taken}
     found = [name for known in _KEYS[field] for name, key in keys.items() if key in (known, known + "e")]
-    return found + [name for name, key in keys.items() if field in _LABELS and _LABELS[field].fullmatch(key)]
+    return list(dict.fromkeys(found + [name for name in keys if variables.field_of_label(name) == field]))
 
 
 def _variables(table: Table) -> list[str]:
@@ -154,41 +137,51 @@ def _locate(
     table = places.table
     header = [table.header[column] for column in table.cells]
     names = _matching([*header, *_variables(table)], field, named)
+    chosen = {name_key(named[field]) + ending for ending in ("", "e")} if field in named else set()
+    labels = {table.header[column]: label for column, label in places.labels.items()}
+    names = [name for name in names if name_key(name) in chosen or variables.vouched(name, labels.get(name, ""))]
     if not names:
         return None
     if len(names) > 1:
         notices.append(f"{table.path.name}: {field} was read from {names[0]}, not {listing(names[1:])}.")
     if names[0] in header:
-        return places, table.column(names[0])
-    variables = table.text(table.column("variable"))
-    rows = [index for index, variable in enumerate(variables) if name_key(variable) == name_key(names[0])]
-    part = Places(table.take(rows), places.column, [places.geoids[index] for index in rows], [])
+        column = table.column(names[0])
+        if name_key(names[0]) not in chosen:
+            variables.check_label(table, column, labels.get(names[0], ""), notices)
+        return places, column
+    cells = table.text(table.column("variable"))
+    rows = [index for index, variable in enumerate(cells) if name_key(variable) == name_key(names[0])]
+    part = replace(places, table=table.take(rows), geoids=[places.geoids[index] for index in rows])
     return part, table.column("estimate", "value")
 
 
-def _read_fields(places: Places, named: dict[str, str], notices: list[str]) -> list[_Column]:
+def _read_fields(places: Places, named: dict[str, str], notices: list[str]) -> list[Column]:
     file = places.table.path.name
-    located = {field: found for field in _FIELDS if (found := _locate(places, field, named, notices))}
+    # An aggregate that the user names as the income takes the place of any median.
+    fields = [field for field in _NAMES if field != "income" or "aggregate" not in named]
+    located = {field: found for field in fields if (found := _locate(places, field, named, notices))}
     if not located:
         raise places.table.lacks(
             "no income, households or coordinates were recognised (name them, as in "
             + remedy("column", 'columns={"income": NAME}', "income")
             + ")"
         )
+    if "income" in located:
+        located.pop("aggregate", None)
     if ("lat" in located) != ("lon" in located):
         raise places.table.lacks("one of latitude and longitude is missing")
     series = {}
     for field, (part, column) in located.items():
         if field == "income":
             values = _incomes(part, column, notices)
-        elif field == "households":
+        elif field in ("households", "aggregate"):
             values = quantities.read_amounts(part.table, column)
         else:
             values = part.table.numbers(column, missing=True, size="small")
         series[field] = first_rows(part, pd.DataFrame({field: values}), notices)[field]
         unknown = series[field].index[series[field].isna()]
         if len(unknown):
-            notices.append(f"{file}: places whose {_word(field)} is unknown: {_count(unknown)}.")
+            notices.append(f"{file}: places whose {word(field)} is unknown: {counted(unknown)}.")
     if "lat" in located:
         lat = series["lat"]
 
@@ -197,7 +190,7 @@ def _read_fields(places: Places, named: dict[str, str], notices: list[str]) -> l
             return part.table.error(part.geoids.index(lat.index[index]), column, cause)
 
         quantities.check_coordinates(lat.to_numpy(), series["lon"].reindex(lat.index).to_numpy(), error)
-    return [_Column(field, file, values) for field, values in series.items()]
+    return [Column(field, file, values) for field, values in series.items()]
 
 
 def _incomes(places: Places, column: int, notices: list[str]) -> np.ndarray:
@@ -206,49 +199,7 @@ def _incomes(places: Places, column: int, notices: list[str]) -> np.ndarray:
     if incomes.bounded.any():
         bounded = dict.fromkeys(np.array(places.geoids)[incomes.bounded])
         notices.append(quantities.bounds_notice(table.path.name, list(bounded)))
+    notices += quantities.currency_notices(table, column)
     if table.find("Energy Burden (% income)") is not None:
         notices.append(f"{table.path.name}: incomes in a LEAD export are means, which run above medians.")
     return np.where(incomes.values > 0, incomes.values, np.nan)  # mapping tools write 0 for no figure
-
-
-def _join(found: list[_Column], notices: list[str]) -> pd.DataFrame:
-    merged: dict[str, pd.Series] = {}
-    files: dict[str, str] = {}
-    for column in found:
-        field, new = column.field, column.values
-        if field not in merged:
-            merged[field], files[field] = new, column.file
-            continue
-        old = merged[field]
-        both = f"{files[field]} and {column.file}"
-        # Files of separate areas stack. Any others must be of one geography and vintage.
-        lengths = {len(code) for code in (old.index[0], new.index[0]) if code.isdigit()}
-        if len(lengths) > 1 or not old.index.intersection(new.index).empty:
-            check_joinable(set(old.index), set(new.index), both)
-        shared = old.dropna().index.intersection(new.dropna().index)
-        differ = shared[old[shared] != new[shared]]
-        if len(differ):
-            notices.append(f"{both} disagree on {_word(field)}, and the first counts: {_count(differ)}.")
-        elif len(shared):
-            notices.append(f"{both} both give {_word(field)}; duplicates count once: {_count(shared)}.")
-        merged[field] = old.combine_first(new).reindex(old.index.union(new.index, sort=False))
-        files[field] += f" + {column.file}"
-
-    compared = [field for field in _FIELDS if field in merged and field != "lon"]
-    for a, b in combinations(compared, 2):
-        if files[a] != files[b]:
-            check_joinable(set(merged[a].index), set(merged[b].index), f"{files[a]} and {files[b]}")
-    index = pd.Index(list({code: None for column in found for code in column.values.index}), name="geoid")
-    for field in compared:
-        absent = index.difference(merged[field].index)
-        if len(absent):
-            notices.append(f"Unmatched GEOIDs, which {files[field]} does not have: {_count(absent)}.")
-    return pd.DataFrame({field: merged[field].reindex(index) for field in _FIELDS if field in merged})
-
-
-def _word(field: str) -> str:
-    return {"households": "number of households", "lat": "location", "lon": "location"}.get(field, field)
-
-
-def _count(geoids: Sequence[str]) -> str:
-    return f"{len(geoids):,} ({listing(geoids, 3)})"

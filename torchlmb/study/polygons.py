@@ -1,4 +1,4 @@
-"""Tract outlines from a GeoJSON file."""
+"""Tract outlines from a GeoJSON file or a shapefile."""
 
 import json
 import re
@@ -8,16 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchlmb.census import quantities
+from torchlmb.census import counties, quantities
+from torchlmb.census.geoids import from_gisjoin
 from torchlmb.errors import InputError
 from torchlmb.network.grid import Floats
-from torchlmb.tables.layout import name_key
+from torchlmb.study.shapefiles import shapefile_features
+from torchlmb.tables.names import name_key
 from torchlmb.tables.text import read_text
 
 SIZE_LIMIT = 500_000_000
 
 # In order of preference.
-_ID_NAMES = ("geoid", "geoid20", "geoid10", "geoidfq", "affgeoid", "fips", "zcta5ce20", "zcta5ce10", "zcta")
+_ID_NAMES = (
+    *("geoid", "geoid20", "geoid10", "geoidfq", "affgeoid", "fips"),
+    *("zcta5ce20", "zcta5ce10", "zcta", "gisjoin"),
+)
 
 
 class Outline(NamedTuple):
@@ -28,26 +33,22 @@ class Outline(NamedTuple):
 
 
 def read_outlines(path: Path, geoids: Collection[str]) -> list[Outline]:
-    """The polygons of a FeatureCollection, matched to `geoids` whether or not leading zeros survive."""
-    try:
-        document = json.loads(read_text(path, limit=SIZE_LIMIT))
-    except json.JSONDecodeError as error:
-        where = f"{path}, line {error.lineno}, column {error.colno}"
-        raise InputError(f"{where}: this is not GeoJSON ({error.msg})") from None
-    except RecursionError:
-        document = None
-    features = document.get("features") if isinstance(document, dict) else None
-    if not isinstance(features, list):
-        raise InputError(f"{path} is not a GeoJSON FeatureCollection: it has no list of features")
+    """The polygons of a file, matched to `geoids` whether or not leading zeros survive."""
+    features = shapefile_features(path, SIZE_LIMIT)
+    if features is None:
+        features = _geojson_features(path)
     known = {geoid.lstrip("0"): geoid for geoid in geoids}
-    outlines = []
+    shapes = []
     for number, feature in enumerate(features, 1):
         try:
-            rings, geoid = _rings(feature["geometry"]), known.get(_geoid(feature))
+            rings, geoid = _rings(feature["geometry"]), _geoid(feature)
         except (AttributeError, IndexError, KeyError, TypeError, ValueError):
             raise InputError(f"{path}, feature {number}: it is not a well-formed GeoJSON feature") from None
         if rings:
-            outlines.append(Outline(geoid, rings))
+            shapes.append((geoid, rings))
+    whole = {code.zfill(len(next(iter(geoids), ""))) for code, _ in shapes}
+    known |= {old.lstrip("0"): new for old, new in counties.recoded(whole, list(geoids)).items()}
+    outlines = [Outline(known.get(code), rings) for code, rings in shapes]
     if not outlines:
         raise InputError(f"{path} has no Polygon or MultiPolygon")
     lon, lat = np.concatenate([ring for outline in outlines for ring in outline.rings]).T
@@ -60,10 +61,25 @@ def read_outlines(path: Path, geoids: Collection[str]) -> list[Outline]:
     return outlines
 
 
+def _geojson_features(path: Path) -> list[Any]:
+    try:
+        document = json.loads(read_text(path, limit=SIZE_LIMIT))
+    except json.JSONDecodeError as error:
+        where = f"{path}, line {error.lineno}, column {error.colno}"
+        raise InputError(f"{where}: this is not GeoJSON ({error.msg})") from None
+    except RecursionError:
+        document = None
+    features = document.get("features") if isinstance(document, dict) else None
+    if not isinstance(features, list):
+        raise InputError(f"{path} is not a GeoJSON FeatureCollection: it has no list of features")
+    return features
+
+
 def _geoid(feature: dict[str, Any]) -> str:
     properties = {name_key(name): value for name, value in (feature.get("properties") or {}).items()}
     value = next((properties[name] for name in _ID_NAMES if properties.get(name)), feature.get("id", "?"))
-    return re.sub(r"^\w*US|\.0$", "", str(value).strip()).lstrip("0")
+    text = str(value).strip()
+    return re.sub(r"^\w*US|\.0$", "", nhgis[1] if (nhgis := from_gisjoin(text)) else text).lstrip("0")
 
 
 def _rings(geometry: dict[str, Any] | None) -> list[Floats]:

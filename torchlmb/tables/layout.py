@@ -1,16 +1,17 @@
 """Where the table is in a file: its format, separator and header, and which rows are data."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from statistics import median_low
 from typing import Literal, TextIO
 
 from torchlmb.errors import InputError, listing
+from torchlmb.tables.labels import is_label
+from torchlmb.tables.names import changes_values, header_name, name_key, plain_spaces, units_in
 from torchlmb.tables.notation import is_number
 from torchlmb.tables.records import MAX_LINE, Record, json_records, open_workbook, text_records
 from torchlmb.tables.text import open_text, read_bytes
@@ -20,8 +21,6 @@ MAX_COLUMNS = 200_000
 _SAMPLE_ROWS = 100
 _SAMPLE_CHARACTERS = 1 << 18
 _SEPARATORS = ("\t", ";", "|", ",")  # the comma is last, as it also turns up inside numbers and names
-# Only units that change no value: "Income (thousands)" must stay unrecognised.
-_PLAIN_UNIT = re.compile(r"[(\[] ?(?:deg|degrees|usd|dollars|(?:\$|usd) ?(?:/|per) ?(?:yr|year)) ?[)\]]")
 
 # How MATPOWER, PowerWorld and PSS/E files open.
 _GRID_CASE = re.compile(
@@ -29,11 +28,6 @@ _GRID_CASE = re.compile(
     r"|0 */ *END OF [A-Z -]+ DATA)",
     re.MULTILINE,
 )
-
-
-def name_key(name: str) -> str:
-    """A column's name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]", "", _PLAIN_UNIT.sub("", unicodedata.normalize("NFKC", name).casefold()))
 
 
 @dataclass(frozen=True)
@@ -47,6 +41,9 @@ class Layout:
     header_row: int
     separator: str = ""
     sheet: str = ""
+    units: tuple[str, ...] = ()  # from a row of them under the header
+    units_row: int = 0
+    tagged: bool = False  # ISO New England starts each row with its kind: comment, header, data or trailer
 
     def records(self) -> Iterator[Record]:
         """Every row under the header."""
@@ -72,11 +69,13 @@ class Layout:
     def data(self, records: Iterable[Record], notes: list[int]) -> Iterator[Record]:
         """The records that hold data, each at least as wide as the header.
 
-        Empty rows and repeats of the header are passed over. So are footnotes, whose rows go in `notes`.
+        Empty rows, units and repeats of the header are passed over. So are footnotes, whose rows go in `notes`.
         """
-        header, width = list(self.header), len(self.header)
+        width = len(self.header)
         for row, cells in records:
-            if not any(cells) or (cells[:width] == header and self.header_is_distinct):
+            if not any(cells) or row == self.units_row or self._repeats_header(cells):
+                continue
+            if self.tagged and cells[0] in ("C", "H", "T"):
                 continue
             if cells[0].startswith("# ") or (width > 1 and _is_prose(cells[0]) and not any(cells[1:])):
                 notes.append(row)
@@ -91,6 +90,21 @@ class Layout:
                 hint = f"; put quotes round a value that holds {self.separator!r}" if self.separator else ""
                 raise InputError(f"{self.where(row)}: more cells than the {width} of the header{hint}")
             yield row, cells
+
+    def check_unit(self, column: int) -> None:
+        """Refuse to take numbers from a column that is in kW, thousands or the like."""
+        if column < len(self.units) and changes_values(self.units[column]):
+            raise InputError(
+                f"{self.where(self.units_row, column)}: values in {self.units[column][:40]!r} are not converted; "
+                "give power in MW, incomes a year in whole units of money, and coordinates in degrees"
+            )
+
+    def _repeats_header(self, cells: list[str]) -> bool:
+        return (
+            plain_spaces(cells[0]) == self.header[0]
+            and tuple(map(plain_spaces, cells[: len(self.header)])) == self.header
+            and self.header_is_distinct
+        )
 
     @property
     def header_is_distinct(self) -> bool:
@@ -134,7 +148,7 @@ def detect(path: Path, expect: Collection[str], limit: int) -> Layout:
         raise InputError(f"{path} passes the limit of {MAX_COLUMNS:,} columns")
     separator, sample = _split(lines, keys, path)
     row, header = _header(sample, keys, path)
-    return Layout(path, limit, "text", header, row, separator)
+    return _with_units(Layout(path, limit, "text", header, row, separator), sample)
 
 
 def _detect_sheet(path: Path, keys: set[str], limit: int) -> Layout:
@@ -152,7 +166,16 @@ def _detect_sheet(path: Path, keys: set[str], limit: int) -> Layout:
     if len(best) > 1:
         raise InputError(f"{path}: sheets {listing(map(repr, best))} each hold a table; save one on its own")
     row, header = _header(samples[best[0]] if best else [], keys, path)
-    return Layout(path, limit, "xlsx", header, row, sheet=best[0])
+    return _with_units(Layout(path, limit, "xlsx", header, row, sheet=best[0]), samples[best[0]])
+
+
+def _with_units(layout: Layout, sample: list[Record]) -> Layout:
+    rows = [(row, cells) for row, cells in sample if any(cells)]
+    row, cells = next((record for record in rows if record[0] > layout.header_row), (0, []))
+    labels = {column for column, name in enumerate(layout.header) if is_label(name)}
+    units = units_in(cells, labels)
+    tagged = layout.header[0] == "H" and rows[0][1][0] == "C"
+    return replace(layout, units=units, units_row=row if units else 0, tagged=tagged)
 
 
 def _split(lines: list[str], keys: set[str], path: Path) -> tuple[str, list[Record]]:
@@ -195,13 +218,7 @@ def _header(sample: list[Record], keys: set[str], path: Path) -> tuple[int, tupl
         row, cells = next((record for record in rows if not _is_prose(record[1][0])), rows[0])
     while not cells[-1]:
         cells = cells[:-1]
-    return row, tuple(map(_name, [cells[0].removeprefix("# "), *cells[1:]]))
-
-
-def _name(cell: str) -> str:
-    """A header's cell, with a bus id that was formatted as 7.0 back in plain digits."""
-    whole = re.fullmatch(r"(\d{1,18})(?:[.,]0{1,2})?", cell)
-    return unicodedata.normalize("NFKC", whole[1]) if whole else unicodedata.normalize("NFC", cell)
+    return row, tuple(map(header_name, [cells[0].removeprefix("# "), *cells[1:]]))
 
 
 def _matches(sample: list[Record], keys: set[str]) -> int:

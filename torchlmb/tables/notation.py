@@ -15,7 +15,8 @@ _MISSING = frozenset(
     ["", "-", "--", "–", "—", ".", "n", "na", "n/a", "#n/a", "<na>", "nan", "none", "null", "(x)"]
 ) | {"*" * count for count in range(1, 6)}
 _PLAIN = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
-_UNIT = re.compile(r"^([+-]?) ?(?:US\$|USD|\$) ?| ?(?:USD|\$|°)$")
+CURRENCY = r"(?:(?:US|CA?|AU?|NZ)?\$|[£€¥₹]|USD|GBP|EUR|CAD|AUD)"
+_UNIT = re.compile(rf"^([+-]?) ?{CURRENCY} ?| ?(?:{CURRENCY}|°)$")
 _SPELLING = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eE][+-]?\d+)?"
@@ -84,7 +85,8 @@ def infer_mark(cell: str, elsewhere: Iterable[str], separator: str, size: Size) 
         return None if size == "large" and mark == written else mark
     if written == ",":
         # Semicolons separate cells in the countries where a comma is the decimal mark.
-        return other if cell.lstrip("+-").startswith("$") or (size == "large" and separator != ";") else None
+        english = cell.lstrip("+-").startswith(("$", "£"))
+        return other if english or (size == "large" and separator != ";") else None
     return written if separator in (",", " ") and size != "large" else None
 
 

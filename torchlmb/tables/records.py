@@ -35,7 +35,7 @@ def text_records(
     row = first - 1
     try:
         for row, cells in enumerate(reader, first):
-            yield row, [_trim(cell) for cell in cells]
+            yield row, [trim(cell) for cell in cells]
     except csv.Error as error:
         raise InputError(f"{path}, row {row + 1}: a quotation mark is unmatched ({error})") from None
 
@@ -103,10 +103,11 @@ def _cell(value: object) -> str:
         return value
     if isinstance(value, int | float) and not isinstance(value, bool):
         return Stored(repr(value).removesuffix(".0"))
-    return _trim(str(value))
+    return trim(str(value))
 
 
-def _trim(cell: str) -> str:
+def trim(cell: str) -> str:
+    """A cell without its padding."""
     cell = cell.strip(_PADDING)
     # ="0123" is how exports keep a spreadsheet from dropping a leading zero.
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell

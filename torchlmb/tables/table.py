@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from torchlmb.errors import InputError, argument, listing
 from torchlmb.tables import notation
-from torchlmb.tables.layout import Layout, detect, name_key
+from torchlmb.tables.layout import Layout, detect
+from torchlmb.tables.names import name_key
 from torchlmb.tables.text import FilePath, as_path
 
 Floats = NDArray[np.float64]
@@ -46,9 +47,8 @@ class Table:
             found = [column for column in self.cells if self.header[column] == name]
             found += [column for column in self.cells if name_key(self.header[column]) == name_key(name)]
             if any(self.cells[column] != self.cells[found[0]] for column in found):
-                raise InputError(
-                    f"{self.layout.where(self.layout.header_row, found[0])}: two columns have this name "
-                    "and different values; remove or rename one"
+                raise self.column_error(
+                    found[0], "two columns have this name and different values; remove or rename one"
                 )
             if found:
                 return found[0]
@@ -70,6 +70,7 @@ class Table:
 
         `size` helps with 1,234: "large" is for counts and incomes, "small" for what is always under 1,000.
         """
+        self.layout.check_unit(column)
         mark = self.decimal or self._mark(column, size)
         values = np.full(len(self), np.nan)
         for index, cell in enumerate(self.cells[column]):
@@ -92,6 +93,10 @@ class Table:
     def error(self, index: int, column: int, cause: str) -> InputError:
         """The error to raise about one cell."""
         return InputError(f"{self.layout.where(self.rows[index], column)}: " + cause)
+
+    def column_error(self, column: int, cause: str) -> InputError:
+        """The error to raise about a whole column."""
+        return InputError(f"{self.layout.where(self.layout.header_row, column)}: " + cause)
 
     def lacks(self, what: str) -> InputError:
         """The error to raise about the header."""

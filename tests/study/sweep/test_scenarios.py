@@ -144,3 +144,16 @@ def test_memory_does_not_grow_with_the_scenarios(tmp_path):
     few = peak(8192)
     # Less than one number for each further scenario.
     assert peak(8192 + 65536) - few < 8 * 65536
+
+
+@pytest.mark.filterwarnings("ignore::torchlmb.errors.Notice")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Delivery Date,Hour Ending,area 1,DSTFlag\n11/03/2024,02:00,120,N\n11/03/2024,02:00,180,Y\n",
+        "Balancing Authority,Hour Number,Demand (MW),Demand Forecast (MW)\nMADE,1,120,1\nMADE,2,180,1\n",
+        "scenario,bus\xa07,3\n,MW,MW\nJan,20,100\nFeb,30,150\nTotal,50,250\n",
+    ],
+)
+def test_tables_as_they_are_published(tmp_path, write, text):
+    assert_allclose(results(model_of(), write(text), tmp_path / "s").lmp, [[17, 40], [18, 50]])

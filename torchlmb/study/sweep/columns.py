@@ -1,24 +1,20 @@
 """What the columns of a scenario table mean, and the OPF inputs that they give."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from torchlmb.errors import InputError, listing
 from torchlmb.network.grid import Floats, Ints, Network
-from torchlmb.tables.layout import name_key
-
-LABELS = (
-    *("scenario", "scenario_id", "scenario_name", "name", "label", "id", "index", "snapshot"),
-    *("year", "month", "day", "hour", "minute", "period", "date", "time", "datetime", "timestamp"),
-)
+from torchlmb.tables.hourly import is_companion, system_columns
+from torchlmb.tables.names import name_key, plain_spaces
 
 _NUMBERED = re.compile(r"(bus|area|generator|gen|unit)?[ _:]*(\d{1,18})", re.IGNORECASE)
-_KINDS = ("bus", "area", "generator")
+_KINDS = ("bus", "area", "system", "generator")
 
-# A column's kind, and the bus id, the area or the unit's number from 1.
+# A column's kind, and the bus id, the area or the unit's number from 1. The system has the number 0.
 Target = tuple[str, int]
 
 
@@ -33,6 +29,7 @@ class Columns:
     source: Ints  # the column that sets each of them
     share: Floats  # and the part of that column that it takes
     units: Ints  # the positions of the units that the last columns limit
+    labels: tuple[int, ...]  # the positions in the table of the columns that say which scenario a row is
     notices: tuple[str, ...]
 
     def demand(self, block: Floats, network: Network) -> Floats:
@@ -46,9 +43,12 @@ class Columns:
         return block[:, len(self.names) - len(self.units) :]
 
 
-def resolve(header: Sequence[str], network: Network, where: str) -> Columns:
-    """Give every name in `header` a meaning, or refuse it. `where` starts each message."""
-    found, notices = _targets(header, network, where)
+def resolve(header: Sequence[str], labels: Collection[int], network: Network, where: str) -> Columns:
+    """Give every name in `header` a meaning, or refuse it. `where` starts each message.
+
+    `labels` are the positions of the columns that are labels, unless they have the name of a unit.
+    """
+    found, notices = _targets(header, labels, network, where)
     targets = sorted(found, key=lambda target: (_KINDS.index(target[0]), target[1]))
     names = tuple(header[found[target]] for target in targets)
 
@@ -58,14 +58,14 @@ def resolve(header: Sequence[str], network: Network, where: str) -> Columns:
     for column, ((kind, number), name) in enumerate(zip(targets, names, strict=True)):
         if kind == "bus":
             source[place[number]] = column
-        elif kind == "area":
-            members = case.area == number
+        elif kind in ("area", "system"):
+            members = case.area == number if kind == "area" else np.ones(len(place), dtype=bool)
             if (source[members] >= 0).any():
                 other = names[source[members].max()]
                 raise InputError(f"{where}: columns {other!r} and {name!r} set the same bus; keep one")
             if (total := case.demand[members].sum()) <= 0:
                 raise InputError(
-                    f"{where}, column {name!r}: the case has no net load in this area to spread it by; "
+                    f"{where}, column {name!r}: the case has no net load in this {kind} to spread it by; "
                     "give a column a bus"
                 )
             source[members], share[members] = column, case.demand[members] / total
@@ -83,12 +83,13 @@ def resolve(header: Sequence[str], network: Network, where: str) -> Columns:
         )
     buses, positions = np.flatnonzero(source >= 0), tuple(found[target] for target in targets)
     limited = np.array(units, dtype=np.int64)
+    texts = tuple(position for position in sorted(labels) if position not in positions)
     return Columns(
-        names, positions, tuple(targets), buses, source[buses], share[buses], limited, tuple(notices)
+        names, positions, tuple(targets), buses, source[buses], share[buses], limited, texts, tuple(notices)
     )
 
 
-def _targets(header: Sequence[str], network: Network, where: str) -> tuple[dict[Target, int], list[str]]:
+def _targets(header: Sequence[str], labels: Collection[int], network: Network, where: str) -> tuple[dict[Target, int], list[str]]:
     """The position of each target's column, and notices."""
     unit_names = network.generators.names
     known = {
@@ -98,7 +99,7 @@ def _targets(header: Sequence[str], network: Network, where: str) -> tuple[dict[
     }
     named: dict[str, list[Target]] = {}
     for number, name in enumerate(unit_names, 1):
-        named.setdefault(name.casefold(), []).append(("generator", number))
+        named.setdefault(_folded(name), []).append(("generator", number))
 
     notices = []
     bare = {int(name) for name in header if name.isdecimal()}
@@ -108,7 +109,6 @@ def _targets(header: Sequence[str], network: Network, where: str) -> tuple[dict[
             f"Columns {listing(sorted(bare))} are no buses of the case, and were read as its areas."
         )
 
-    labels = {*map(name_key, LABELS), "unnamed0"}
     found: dict[Target, int] = {}
     unknown = []
     for position, name in enumerate(header):
@@ -118,8 +118,8 @@ def _targets(header: Sequence[str], network: Network, where: str) -> tuple[dict[
                 notices.append(f"Column {position + 1} has no name and was not read.")
             continue
         # Units are often named 1, 2, ... within their plant, so a bare number never means a unit.
-        meanings = set() if name.isdecimal() else set(named.get(name.casefold(), ()))
-        if match := _NUMBERED.fullmatch(name):
+        meanings = set() if name.isdecimal() else set(named.get(_folded(name), ()))
+        if match := _NUMBERED.fullmatch(_folded(name)):
             kind = (match[1] or ("area" if by_area else "bus")).lower()
             kind = kind if kind in _KINDS else "generator"
             if int(match[2]) in known[kind]:
@@ -132,14 +132,30 @@ def _targets(header: Sequence[str], network: Network, where: str) -> tuple[dict[
             if found.setdefault(target, position) != position:
                 first = header[found[target]]
                 raise InputError(f"{where}: columns {first!r} and {name!r} are both {target[0]} {target[1]}")
-        elif name_key(name) not in labels:
+        elif position not in labels:
             unknown.append(name)
+
+    # Beside other columns of MW, a bare "Total" is more likely their sum.
+    loads = [name for name in system_columns(unknown) if not found or name_key(name) not in ("total", "mw")]
+    if loads:
+        found["system", 0] = header.index(loads[0])
+        unknown.remove(loads[0])
+        unread = [name for name in unknown if name != loads[0] and (name in loads or is_companion(name))]
+        unknown = [name for name in unknown if name not in unread]
+        notices.append(
+            f"Column {loads[0]!r} was read as the whole system's demand, and spread in proportion to the case's"
+            + (f"; not read: {listing(map(repr, unread), 4)}." if unread else ".")
+        )
 
     if unknown or not found:
         cause = f"unknown column {listing(map(repr, unknown))}" if unknown else "no column holds MW"
         raise InputError(
             f"{where}: {cause}. A column is a bus id ({listing(network.bus_ids, 3)}), an area "
-            f"('area {network.buses.area[0]}'), a unit (its name, or 'generator 1' to "
+            f"('area {network.buses.area[0]}'), 'system load', a unit (its name, or 'generator 1' to "
             f"'generator {len(unit_names)}'), or a label such as 'scenario' or 'time'"
         )
     return found, notices
+
+
+def _folded(name: str) -> str:
+    return " ".join(plain_spaces(name).casefold().split())

@@ -17,8 +17,10 @@ from torch import Tensor
 from torchlmb.errors import InputError, listing
 from torchlmb.network.grid import Flags, Floats
 from torchlmb.opf.dcopf import DCOPF
-from torchlmb.study.sweep.columns import LABELS, Columns, resolve
-from torchlmb.tables.stream import read_header, read_numbers
+from torchlmb.study.sweep.columns import Columns, resolve
+from torchlmb.tables.hourly import SYSTEM_LOAD, check_one_series
+from torchlmb.tables.labels import LABELS, is_label
+from torchlmb.tables.stream import read_labels, read_numbers
 
 SEED_SCENARIOS = 256
 
@@ -61,9 +63,13 @@ def open_scenarios(
     if names is not None and isinstance(source, str | os.PathLike | pd.DataFrame):
         raise InputError("columns names the columns of an array; a table has a header of its own")
     if isinstance(source, str | os.PathLike):
-        expect = (*LABELS, *network.generators.names)
-        columns = resolve(read_header(source, expect=expect), network, str(source))
-        stream = read_numbers(source, columns.names, expect=expect, decimal=decimal)
+        expect = (*LABELS, *SYSTEM_LOAD, *network.generators.names)
+        titles, labels = read_labels(source, expect=expect)
+        columns = resolve(titles, labels, network, str(source))
+        stream = read_numbers(source, columns.names, labels=columns.labels, expect=expect, decimal=decimal)
+        if ("system", 0) in columns.targets:
+            cells = (cells for _, cells in stream.labelled_blocks(4096))
+            check_one_series([titles[position] for position in columns.labels], cells, str(source))
         return Scenarios(str(source), stream.rows, columns, stream.blocks, stream.notices + columns.notices)
 
     header: Any = network.bus_ids if names is None else names
@@ -76,7 +82,8 @@ def open_scenarios(
             f"scenarios must have shape (S, {len(header)}) with S > 0, a row a scenario and a column for "
             f"each {'bus' if names is None else 'name in columns'}, but has {tuple(source.shape)}"
         )
-    columns = resolve([str(name).strip() for name in header], network, "scenarios")
+    header = [str(name).strip() for name in header]
+    columns = resolve(header, [at for at, name in enumerate(header) if is_label(name)], network, "scenarios")
     blocks = partial(_array_blocks, source, list(columns.positions))
     return Scenarios("scenarios", source.shape[0], columns, blocks, columns.notices)
 

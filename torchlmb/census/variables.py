@@ -1,0 +1,120 @@
+"""The Census variables that are recognised, each with the label that the Census Bureau publishes for it."""
+
+import re
+from itertools import pairwise
+from typing import NamedTuple
+
+from torchlmb.errors import remedy
+from torchlmb.tables.names import name_key
+from torchlmb.tables.table import Table
+
+
+class Variable(NamedTuple):
+    field: str
+    label: str  # without "Estimate!!" and the year of its dollars
+    reused: bool = False  # the code means something else in other years, so only a label can vouch for it
+
+
+BRACKET_EDGES = (0, 10_000, 15_000, 25_000, 35_000, 50_000, 75_000, 100_000, 150_000, 200_000)
+_BRACKETS = (
+    "Less than $10,000",
+    *(f"${low:,} to ${high - 1:,}" for low, high in pairwise(BRACKET_EDGES[1:])),
+    "$200,000 or more",
+)
+_YEAR = "in the past 12 months (in inflation-adjusted dollars)"
+_BY_RACE = "HOUSEHOLD INCOME BY RACE AND HISPANIC OR LATINO ORIGIN OF HOUSEHOLDER!!Households"
+_PROFILE = "INCOME AND BENEFITS (IN INFLATION-ADJUSTED DOLLARS)!!Total households"
+
+# Each field's codes are in order of preference, and without the E of "estimate".
+VARIABLES = {
+    "B19013_001": Variable("income", f"Median household income {_YEAR}"),
+    "S1901_C01_012": Variable("income", "Households!!Median income (dollars)"),
+    "S1903_C03_001": Variable("income", f"Median income (dollars)!!{_BY_RACE}"),
+    "S1903_C02_001": Variable("income", "Median income (dollars)!!Households", reused=True),  # up to 2016
+    "DP03_0062": Variable("income", f"{_PROFILE}!!Median household income (dollars)"),
+    "B19025_001": Variable("aggregate", f"Aggregate household income {_YEAR}"),
+    "B11001_001": Variable("households", "Total:"),
+    "S1901_C01_001": Variable("households", "Households!!Total"),
+    "B19001_001": Variable("households", "Total:"),
+    "DP02_0001": Variable("households", "HOUSEHOLDS BY TYPE!!Total households"),
+    "DP02PR_0001": Variable("households", "HOUSEHOLDS BY TYPE!!Total households"),
+    "DP03_0051": Variable("households", _PROFILE),
+    "S1903_C01_001": Variable("households", f"Number!!{_BY_RACE}"),
+    # Occupied housing units, which the Census defines to equal households.
+    "B25003_001": Variable("households", "Total:!!Occupied housing units"),
+    **{
+        f"S1901_C01_{line:03}": Variable("bracket", f"Households!!Total!!{bracket}")
+        for line, bracket in enumerate(_BRACKETS, 2)
+    },
+}
+
+# Words that come and go between years without changing what is counted.
+_FILLER = frozenset("estimate estimates number total household households in the past 12 months dollars".split())
+_MEASURES = frozenset(["median", "mean", "aggregate"])
+
+
+def spellings(code: str) -> list[str]:
+    """A variable's estimate as tidycensus, the API, the summary files and the geodatabases name it."""
+    table, line = code.rsplit("_", 1)
+    return [code, code + "E", *([f"{table}_E{line}", f"{table}e{int(line)}"] if code[0] == "B" else [])]
+
+
+def names_of(field: str) -> list[str]:
+    """Every spelling of the codes for `field`."""
+    return [name for code, known in VARIABLES.items() if known.field == field for name in spellings(code)]
+
+
+_BY_KEY = {name_key(name): known for code, known in VARIABLES.items() for name in spellings(code)}
+
+
+def lookup(name: str) -> Variable | None:
+    """The variable that a column's name is the code of."""
+    return _BY_KEY.get(name_key(name))
+
+
+def vouched(name: str, label: str = "") -> bool:
+    """False for a code that means different things in different years, unless its `label` says which."""
+    known = lookup(name)
+    return known is None or not known.reused or agrees(known, label)
+
+
+def field_of_label(name: str) -> str | None:
+    """The field of a column that is headed by its label, as when a download's row of codes was deleted."""
+    key = re.sub(r"(?<=in)\d{4}", "", name_key(name))
+    return _BY_LABEL.get(key)
+
+
+# A bare "Total" heads the first column of every table.
+_BY_LABEL = {
+    name_key("Estimate" + known.label): known.field
+    for known in VARIABLES.values()
+    if "household" in known.label.lower()
+}
+
+
+def agrees(known: Variable, label: str) -> bool:
+    """Whether a download's label says what the published one does. Years differ in the order of its parts."""
+    given, published = _words(label), _words(known.label)
+    needed = published - _FILLER if known.field == "bracket" else published & _MEASURES
+    return needed <= given <= published | _FILLER
+
+
+def check_label(table: Table, column: int, label: str, notices: list[str]) -> None:
+    """Refuse a column that has a recognised code, and the Census's label for something else."""
+    known = lookup(table.header[column])
+    if known is None or not label or agrees(known, label):
+        return
+    cause = f"it is labelled {label[:200]!r}, and was expected to be {known.label!r}"
+    if "!!" not in label:  # the user's own wording
+        notices.append(f"{table.path.name}: check column {table.header[column]}: {cause}.")
+        return
+    cause += "; a code can mean something else in another year"
+    if known.field in ("income", "households"):
+        cause += ", so name the right column, as in " + remedy(
+            "column", f'columns={{"{known.field}": NAME}}', known.field
+        )
+    raise table.column_error(column, cause)
+
+
+def _words(label: str) -> set[str]:
+    return set(re.findall(r"[a-z]+|\d+", re.sub(r"\b(?:19|20)\d\d\b|,", "", label.lower())))
