@@ -159,7 +159,13 @@ def test_brackets_join_across_a_change_of_county_codes(write):
     codes = ",".join(f"S1901_C01_{line:03}E" for line in range(1, 12))
     brackets = read_brackets(write(f"GEO_ID,{codes}\n09110400100,100{',10' * 10}\n"))
     groups = pd.DataFrame(
-        {"geoid": ["09003400100"], "households": 100.0, "household_income": 5e4, "share": 1.0, "imputed": False}
+        {
+            "geoid": ["09003400100"],
+            "households": 100.0,
+            "household_income": 5e4,
+            "share": 1.0,
+            "imputed": False,
+        }
     )
     assert split_by_bracket(groups, brackets)["households"].tolist() == [10] * 10
 

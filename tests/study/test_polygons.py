@@ -18,7 +18,9 @@ def parts(geoid="09003400100", field=b"GEOID"):
     points = b"".join(struct.pack("<2d", *point) for point in OUTER + HOLE)
     shape = struct.pack("<i", 5) + box + struct.pack("<4i", 2, 9, 0, 5) + points
     head = struct.pack(">7i", 9994, 0, 0, 0, 0, 0, 54 + len(shape) // 2) + struct.pack("<2i", 1000, 5)
-    table = struct.pack("<4BI2H20x", 3, 124, 1, 1, 1, 65, 21) + struct.pack("<11sc4x2B14x", field, b"C", 20, 0)
+    table = struct.pack("<4BI2H20x", 3, 124, 1, 1, 1, 65, 21) + struct.pack(
+        "<11sc4x2B14x", field, b"C", 20, 0
+    )
     return {
         "t.shp": head + box + bytes(32) + struct.pack(">2i", 1, len(shape) // 2) + shape,
         "t.dbf": table + b"\r " + geoid.encode().ljust(20) + b"\x1a",

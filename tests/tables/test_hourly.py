@@ -12,7 +12,8 @@ ERCOT = (
     "11/03/2024,02:00,77,Y\n11/03/2024,24:00,82,N\n"
 )
 EIA = (
-    "Balancing Authority,Data Date,Hour Number,Local Time at End of Hour,UTC Time at End of Hour,Demand (MW)\n"
+    "Balancing Authority,Data Date,Hour Number,Local Time at End of Hour,"
+    "UTC Time at End of Hour,Demand (MW)\n"
     "MADE,01/01/2024,1,01/01/2024 1:00:00 AM,01/01/2024 7:00:00 AM,80\n"
 )
 NYISO = '"Time Stamp","Time Zone","Name","PTID","Integrated Load"\n"07/01/2025 00:00:00","EDT","A",61757,80\n'
@@ -22,7 +23,8 @@ PUBLISHED = {
     "01/01/2024,1,79,,80,CAL\n",
     "ercot zones": "OperDay,HourEnding,COAST,EAST,TOTAL,DSTFlag\n11/03/2024,01:00,50,30,80,N\n",
     "nyiso": NYISO,
-    "pjm": "datetime_beginning_utc,datetime_beginning_ept,nerc_region,mkt_region,zone,load_area,mw,is_verified\n"
+    "pjm": "datetime_beginning_utc,datetime_beginning_ept,nerc_region,mkt_region,zone,load_area,"
+    "mw,is_verified\n"
     "1/1/2024 5:00:00 AM,1/1/2024 12:00:00 AM,RFC,MIDATL,AE,AECO,80,True\n",
     "caiso": "INTERVALSTARTTIME_GMT,LOAD_TYPE,OPR_DT,OPR_HR,OPR_INTERVAL,TAC_AREA_NAME,POS,MW,GROUP\n"
     "2024-01-01T08:00:00-00:00,0,2024-01-01,1,0,CA ISO-TAC,3.8,80,1\n",
@@ -89,6 +91,11 @@ def test_rows_that_sum_up_are_left_out_with_a_notice(write, column, label, left_
 
 def test_a_total_with_no_label_gets_a_notice(write):
     assert "the last row is the sum" in read_system_load(write("load\n8\n9\n7\n6\n30\n")).notices[0]
+    assert "the last row is the sum" in read_system_load(write("name,load\na,8\nb,9\n,17\n")).notices[0]
+
+
+def test_a_total_is_not_taken_for_the_header(write):
+    assert read_system_load(write("mois,2\n-,-\nJan,8\nFev,9\nTotal,17\n")).load.tolist() == [8, 9]
 
 
 def test_labels_stay_with_their_rows_all_through_a_long_file(write):

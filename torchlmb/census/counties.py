@@ -13,7 +13,12 @@ _CHANGES = (
     ({"02270"}, {"02158"}),  # Wade Hampton, renamed Kusilvak in 2015
     ({"46113"}, {"46102"}),  # Shannon, renamed Oglala Lakota in 2015
 )
-_SIDE = {county: (change, side) for change, sides in enumerate(_CHANGES) for side in (0, 1) for county in sides[side]}
+_SIDE = {
+    county: (change, side)
+    for change, sides in enumerate(_CHANGES)
+    for side in (0, 1)
+    for county in sides[side]
+}
 
 
 def recoded(codes: Collection[str], known: Collection[str]) -> dict[str, str]:

@@ -82,7 +82,9 @@ def read_shared_places(tables: Sequence[Table], names: Sequence[str | None]) -> 
     for ids in files:
         counts = Counter(ids.levels)
         joined = Counter(level for level, code in zip(ids.levels, ids.codes, strict=True) if code in fixed)
-        merit = {level: (joined[level], everywhere[level], level in _SMALL, counts[level]) for level in counts}
+        merit = {
+            level: (joined[level], everywhere[level], level in _SMALL, counts[level]) for level in counts
+        }
         places = _at_level(ids, max(merit, key=merit.__getitem__))
         if changes := counties.recoded(places.geoids, [code for other in found for code in other.geoids]):
             places = replace(

@@ -43,6 +43,8 @@ def read_tracts(
     for places in _identify(tables, named):
         notices += places.notices
         found += _read_fields(places, named, notices)
+    if "aggregate" in named:  # the user chose it over any median
+        found = [column for column in found if column.field != "income"]
     frame = join(found, notices)
     frame.attrs["notices"] = list(dict.fromkeys(notices))
     quantities.announce(frame.attrs["notices"])
@@ -139,7 +141,9 @@ def _locate(
     names = _matching([*header, *_variables(table)], field, named)
     chosen = {name_key(named[field]) + ending for ending in ("", "e")} if field in named else set()
     labels = {table.header[column]: label for column, label in places.labels.items()}
-    names = [name for name in names if name_key(name) in chosen or variables.vouched(name, labels.get(name, ""))]
+    names = [
+        name for name in names if name_key(name) in chosen or variables.vouched(name, labels.get(name, ""))
+    ]
     if not names:
         return None
     if len(names) > 1:
@@ -157,16 +161,14 @@ def _locate(
 
 def _read_fields(places: Places, named: dict[str, str], notices: list[str]) -> list[Column]:
     file = places.table.path.name
-    # An aggregate that the user names as the income takes the place of any median.
-    fields = [field for field in _NAMES if field != "income" or "aggregate" not in named]
-    located = {field: found for field in fields if (found := _locate(places, field, named, notices))}
+    located = {field: found for field in _NAMES if (found := _locate(places, field, named, notices))}
     if not located:
         raise places.table.lacks(
             "no income, households or coordinates were recognised (name them, as in "
             + remedy("column", 'columns={"income": NAME}', "income")
             + ")"
         )
-    if "income" in located:
+    if "income" in located and "aggregate" not in named:
         located.pop("aggregate", None)
     if ("lat" in located) != ("lon" in located):
         raise places.table.lacks("one of latitude and longitude is missing")

@@ -49,7 +49,10 @@ VARIABLES = {
 }
 
 # Words that come and go between years without changing what is counted.
-_FILLER = frozenset("estimate estimates number total household households in the past 12 months dollars".split())
+_FILLER = {
+    *("estimate", "estimates", "number", "total", "household", "households"),
+    *("in", "the", "past", "12", "months", "dollars"),
+}
 _MEASURES = frozenset(["median", "mean", "aggregate"])
 
 

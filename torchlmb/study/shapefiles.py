@@ -36,7 +36,10 @@ def shapefile_features(path: Path, limit: int) -> list[dict[str, Any]] | None:
             )
             shapes, records = reader.shapes(), list(reader.iterRecords(deleted_as_None=True))
             return [
-                {"properties": record.as_dict(), "geometry": shape.__geo_interface__ if shape.points else None}
+                {
+                    "properties": record.as_dict(),
+                    "geometry": shape.__geo_interface__ if shape.points else None,
+                }
                 for shape, record in zip(shapes, records, strict=True)
                 if shape is not None and record is not None
             ]
@@ -59,7 +62,9 @@ def _unzip(path: Path, limit: int) -> dict[str, bytes]:
         }
         layers = [name for name in members if name.suffix == ".shp"]
         if len(layers) != 1:
-            found = f"several shapefiles ({listing(layers, 3)}): zip one on its own" if layers else "no shapefile"
+            found = (
+                f"several shapefiles ({listing(layers, 3)}): zip one on its own" if layers else "no shapefile"
+            )
             raise InputError(f"{path} is an archive with {found}")
         wanted = {part: members[name] for part in _PARTS if (name := layers[0].with_suffix(part)) in members}
         if sum(member.file_size for member in wanted.values()) > limit:

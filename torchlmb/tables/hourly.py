@@ -4,8 +4,6 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from torchlmb.errors import InputError, listing, remedy
 from torchlmb.tables.labels import LABELS, is_series, is_time
 from torchlmb.tables.names import name_key
@@ -19,6 +17,8 @@ SYSTEM_LOAD = (
     *("total demand", "actual load", "actual total load", "integrated load", "demand", "load", "raw demand"),
     *("total", "ercot", "mw"),
 )
+# To find the header by. A single word, such as "Total", may as well label a row.
+HEADER_NAMES = (*LABELS, *(name for name in SYSTEM_LOAD if " " in name))
 _RANKS = {name_key(name): rank for rank, name in enumerate(SYSTEM_LOAD)}
 _MW = re.compile(r"[(\[ _]mwh?(?![a-z])", re.IGNORECASE)
 # What the EIA's form 930 holds beside demand.
@@ -37,15 +37,16 @@ class SystemLoad:
 
 def read_system_load(path: FilePath, column: str | None = None, *, decimal: str | None = None) -> SystemLoad:
     """Read the load in `column`. By default that is the one named like a system's load, or the only one."""
-    expect = (*LABELS, *SYSTEM_LOAD, *([column] if column else []))
+    expect = (*HEADER_NAMES, *([column] if column else []))
     header, labels = read_labels(path, expect=expect)
     numeric = [name for position, name in enumerate(header) if name and position not in labels]
     notices: tuple[str, ...] = ()
     if column is None:
         choices = system_columns(numeric) or (numeric if len(numeric) == 1 else [])
         if not choices:
+            among = listing(map(repr, numeric or header))
             raise InputError(
-                f"{path}: no column is named as the system's load, among {listing(map(repr, numeric or header))}; "
+                f"{path}: no column is named as the system's load, among {among}; "
                 + remedy("profile_column", "name it with column=")
             )
         column = choices[0]
@@ -75,15 +76,16 @@ def is_companion(name: str) -> bool:
 
 
 def check_one_series(names: Sequence[str], blocks: Iterable[Texts], where: str) -> None:
-    """Refuse hours of several zones or authorities in one column, from blocks (B, L) of the labels `names`."""
+    """Refuse hours of several zones or authorities in one column, given blocks (B, L) of the labels."""
     seen: dict[int, dict[str, None]] = {column: {} for column, name in enumerate(names) if is_series(name)}
     if not seen or not any(map(is_time, names)):
         return
     for block in blocks:
         for column, values in seen.items():
-            values.update(dict.fromkeys(np.asarray(block)[:, column]))
+            values.update(dict.fromkeys(block[:, column]))
             if len(values) > 1:
                 raise InputError(
-                    f"{where}, column {names[column]!r}: the rows are of several series ({listing(values, 4)}), "
-                    "and each would be taken for the whole system's load; keep the rows of one, or add them up"
+                    f"{where}, column {names[column]!r}: the rows are of several series "
+                    f"({listing(values, 4)}), and each would be taken for the whole system's load; "
+                    "keep the rows of one, or add them up"
                 )

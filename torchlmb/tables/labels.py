@@ -14,17 +14,17 @@ LABELS = (
 )
 
 # Publishers run the same few words together in many ways: "Hr_End", "OPR_DT", "UTC Time at End of Hour".
-_TIME = "date|time|year|month|week|day|hour|minute|period|interval|snapshot|hr|he|dt|dst|tz|utc|gmt"
+_TIME = "date|time|year|month|week|day|hour|minute|period|interval|snapshot|hr|he$|dt|dst|tz|utc|gmt"
 _QUALIFIER = (
     "stamp|zone|flag|number|num|no|at|of|start|starting|begin|beginning|end|ending|local|[ecmp][sdp]t"
     "|data|delivery|oper|operating|opr|market|mkt|trade|trading|settlement|repeated"
 )
 _WHEN = re.compile(rf"(?:{_QUALIFIER})*(?:{_TIME})(?:{_TIME}|{_QUALIFIER})*")
 # In a long table these tell one series from another.
-_SERIES = frozenset(
-    "balancingauthority ba bacode respondent subba subregion region zone zonename loadzone loadarea ptid "
-    "tacareaname weatherzone locationid type".split()
-)
+_SERIES = {
+    *("balancingauthority", "ba", "bacode", "respondent", "subba", "subregion", "region", "type"),
+    *("zone", "zonename", "loadzone", "weatherzone", "loadarea", "tacareaname", "ptid", "locationid"),
+}
 _OTHERS = frozenset([*map(name_key, LABELS), "unnamed0", "loadtype", "pos", "group", "isverified"])
 
 _TOTAL = re.compile(

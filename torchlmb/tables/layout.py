@@ -69,7 +69,8 @@ class Layout:
     def data(self, records: Iterable[Record], notes: list[int]) -> Iterator[Record]:
         """The records that hold data, each at least as wide as the header.
 
-        Empty rows, units and repeats of the header are passed over. So are footnotes, whose rows go in `notes`.
+        Empty rows, units and repeats of the header are passed over. So are footnotes, whose rows
+        go in `notes`.
         """
         width = len(self.header)
         for row, cells in records:
@@ -77,7 +78,8 @@ class Layout:
                 continue
             if self.tagged and cells[0] in ("C", "H", "T"):
                 continue
-            if cells[0].startswith("# ") or (width > 1 and _is_prose(cells[0]) and not any(cells[1:])):
+            prose = cells[0].startswith("# ") or (width > 1 and _is_prose(cells[0]) and not any(cells[1:]))
+            if prose or (row == self.header_row + 1 and width > 1 and not "".join(cells).strip("-")):
                 notes.append(row)
                 continue
             if self.kind == "xlsx":
@@ -95,8 +97,8 @@ class Layout:
         """Refuse to take numbers from a column that is in kW, thousands or the like."""
         if column < len(self.units) and changes_values(self.units[column]):
             raise InputError(
-                f"{self.where(self.units_row, column)}: values in {self.units[column][:40]!r} are not converted; "
-                "give power in MW, incomes a year in whole units of money, and coordinates in degrees"
+                f"{self.where(self.units_row, column)}: values in {self.units[column][:40]!r} are not "
+                "converted; give power in MW, incomes in whole money a year, and coordinates in degrees"
             )
 
     def _repeats_header(self, cells: list[str]) -> bool:

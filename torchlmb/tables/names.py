@@ -15,7 +15,8 @@ _PLAIN_UNIT = re.compile(
     re.IGNORECASE,
 )
 _OTHER_UNIT = re.compile(
-    rf"units?|[kg]?wh?|mva|p\.?u\.?|rad(?:ians)?|thousands?|millions?|k ?{CURRENCY}|{CURRENCY} ?(?:k|/.+|per .+)",
+    rf"units?|[kg]?wh?|mva|p\.?u\.?|rad(?:ians)?|thousands?|millions?"
+    rf"|k ?{CURRENCY}|{CURRENCY} ?(?:k|/.+|per .+)",
     re.IGNORECASE,
 )
 _SPACES = {
@@ -41,7 +42,7 @@ def header_name(cell: str) -> str:
 
 
 def units_in(cells: list[str], labels: Collection[int]) -> tuple[str, ...]:
-    """The cells of a row of units, without their brackets and but for the `labels`. Of any other row, none."""
+    """The cells of a row of units, without brackets and blank at `labels`. Of any other row, none."""
     bare = [plain_spaces(cell).strip("()[] ").removeprefix("in ") for cell in cells]
     units = tuple("" if at in labels or is_missing(unit) else unit for at, unit in enumerate(bare))
     known = [bool(_PLAIN_UNIT.fullmatch(unit) or _OTHER_UNIT.fullmatch(unit)) for unit in units]

@@ -77,7 +77,9 @@ def read_header(path: FilePath, *, expect: Collection[str] = ()) -> tuple[str, .
 def read_labels(path: FilePath, *, expect: Collection[str] = ()) -> tuple[tuple[str, ...], tuple[int, ...]]:
     """As `read_header`, with the positions of the columns that look like labels."""
     layout = detect(as_path(path), expect, MAX_BYTES)
-    sample = list(islice(layout.data(layout.records(), []), 1 + min(_SAMPLE_ROWS, _PIECE_CELLS // len(layout.header))))
+    sample = list(
+        islice(layout.data(layout.records(), []), 1 + min(_SAMPLE_ROWS, _PIECE_CELLS // len(layout.header)))
+    )
     # A table saved with its index has no name over the first column.
     return layout.header, tuple(
         position
@@ -117,8 +119,10 @@ def read_numbers(
         layout.check_unit(position)
     parser = _Parser(layout, positions, tuple(labels), decimal)
     rows, total, last = 0, np.zeros(len(positions)), np.zeros(len(positions))
-    for numbers, _ in parser.pieces():
+    unlabelled = False
+    for numbers, texts in parser.pieces():
         if len(numbers):
+            unlabelled = bool(labels) and not any(texts[-1])
             with np.errstate(over="ignore", invalid="ignore"):
                 rows, total, last = rows + len(numbers), total + numbers.sum(axis=0), numbers[-1]
     if not rows:
@@ -128,8 +132,10 @@ def read_numbers(
         left_out = listing(f"row {row} ({label[:40]!r})" for row, label in parser.summaries)
         notices += (f"{layout.path.name}: rows that sum up others were left out: {left_out}.",)
     # Among a few rows this happens by chance: 10, 20, 30.
-    if rows > 4 and last.any() and np.allclose(total / 2, last, rtol=1e-4, atol=0):
-        notices += (f"{layout.path.name}: the last row is the sum of the others; if it is a total, remove it.",)
+    if rows > (2 if unlabelled else 4) and last.any() and np.allclose(total / 2, last, rtol=1e-4, atol=0):
+        notices += (
+            f"{layout.path.name}: the last row is the sum of the others; if it is a total, remove it.",
+        )
     if columns is None and "" in places:
         unnamed = listing(position + 1 for position in places[""])
         notices += (f"{layout.path.name}: column {unnamed} has no name and was not read.",)
@@ -139,7 +145,9 @@ def read_numbers(
 class _Parser:
     """One pass over a file. Arrow takes each piece of plain numbers; any other goes cell by cell."""
 
-    def __init__(self, layout: Layout, positions: tuple[int, ...], labels: tuple[int, ...], mark: str | None) -> None:
+    def __init__(
+        self, layout: Layout, positions: tuple[int, ...], labels: tuple[int, ...], mark: str | None
+    ) -> None:
         self.layout = layout
         self.positions = positions
         self.mark = mark  # None until a number has a point or a comma in it

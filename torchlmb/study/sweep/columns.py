@@ -89,7 +89,9 @@ def resolve(header: Sequence[str], labels: Collection[int], network: Network, wh
     )
 
 
-def _targets(header: Sequence[str], labels: Collection[int], network: Network, where: str) -> tuple[dict[Target, int], list[str]]:
+def _targets(
+    header: Sequence[str], labels: Collection[int], network: Network, where: str
+) -> tuple[dict[Target, int], list[str]]:
     """The position of each target's column, and notices."""
     unit_names = network.generators.names
     known = {
@@ -143,7 +145,7 @@ def _targets(header: Sequence[str], labels: Collection[int], network: Network, w
         unread = [name for name in unknown if name != loads[0] and (name in loads or is_companion(name))]
         unknown = [name for name in unknown if name not in unread]
         notices.append(
-            f"Column {loads[0]!r} was read as the whole system's demand, and spread in proportion to the case's"
+            f"Column {loads[0]!r} was read as the whole system's demand, spread in proportion to the case's"
             + (f"; not read: {listing(map(repr, unread), 4)}." if unread else ".")
         )
 

@@ -18,8 +18,8 @@ from torchlmb.errors import InputError, listing
 from torchlmb.network.grid import Flags, Floats
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.study.sweep.columns import Columns, resolve
-from torchlmb.tables.hourly import SYSTEM_LOAD, check_one_series
-from torchlmb.tables.labels import LABELS, is_label
+from torchlmb.tables.hourly import HEADER_NAMES, check_one_series
+from torchlmb.tables.labels import is_label
 from torchlmb.tables.stream import read_labels, read_numbers
 
 SEED_SCENARIOS = 256
@@ -63,7 +63,7 @@ def open_scenarios(
     if names is not None and isinstance(source, str | os.PathLike | pd.DataFrame):
         raise InputError("columns names the columns of an array; a table has a header of its own")
     if isinstance(source, str | os.PathLike):
-        expect = (*LABELS, *SYSTEM_LOAD, *network.generators.names)
+        expect = (*HEADER_NAMES, *network.generators.names)
         titles, labels = read_labels(source, expect=expect)
         columns = resolve(titles, labels, network, str(source))
         stream = read_numbers(source, columns.names, labels=columns.labels, expect=expect, decimal=decimal)
