@@ -33,3 +33,23 @@ def test_other_threads_still_warn():
             thread.join()
         assert warnings.filters == before
     assert [str(each.message) for each in caught] == ["theirs"]
+
+
+def test_a_block_keeps_its_own_threads_notices_even_if_they_were_shown_before():
+    def tell(text):
+        warnings.warn(text, Notice, stacklevel=1)
+
+    kept, thread = [], threading.Thread(target=tell, args=("theirs",))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        tell("ours")
+        with silenced(Notice, keep=kept.append):
+            tell("ours")
+            warnings.warn("no notice", stacklevel=1)
+            with silenced(Notice):
+                tell("further in")
+            thread.start()
+            thread.join()
+        tell("later")
+    assert list(map(str, kept)) == ["ours"]
+    assert [str(each.message) for each in caught] == ["ours", "no notice", "theirs", "later"]

@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from itertools import islice
 from types import SimpleNamespace
 from typing import Any, Literal, NamedTuple, Self
@@ -102,6 +103,17 @@ class SolverError(_Explained, RuntimeError):
 class Notice(_Explained, UserWarning):
     """Something about the input that could change the answer, or how it should be read."""
 
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*arguments)
+        # `warnings.warn` makes the notice before it asks the filters, or whether it has been shown already.
+        for takes in _listeners.get():
+            if takes(self):
+                break
+
+
+# The `silenced` blocks that this thread is in, innermost first. Each says whether it took the notice.
+_listeners: ContextVar[tuple[Callable[[Notice], bool], ...]] = ContextVar("listeners", default=())
+
 
 class Unsolved(Notice):
     """A masked scenario was neither solved nor shown to be infeasible."""
@@ -125,10 +137,15 @@ def check_kind(value: object, name: str, kind: type, source: str) -> None:
 
 @contextmanager
 def silenced(
-    category: type[Warning] = Warning, pattern: str = "", *, any_thread: bool = False
+    category: type[Warning] = Warning,
+    pattern: str = "",
+    *,
+    any_thread: bool = False,
+    keep: Callable[[Notice], object] | None = None,
 ) -> Iterator[None]:
     """Ignore this thread's warnings of one kind, and leave the process's filters as they were.
 
+    `keep` receives each `Notice` among them, unless a block further in has silenced it.
     `warnings.catch_warnings` swaps the filters of all threads, so two that overlap restore the wrong ones.
     """
     owner, inside = threading.get_ident(), True
@@ -136,14 +153,23 @@ def silenced(
     def match(text: str) -> bool:
         return inside and (any_thread or threading.get_ident() == owner) and bool(re.match(pattern, text))
 
+    def takes(notice: Notice) -> bool:
+        taken = isinstance(notice, category) and match(str(notice))
+        if taken and keep:
+            keep(notice)
+        return taken
+
     # A filter asks no more of a compiled pattern than this.
     entry = ("ignore", SimpleNamespace(match=match, pattern=pattern), category, None, 0)
     filters: Any = warnings.filters
     filters.insert(0, entry)
+    outer = _listeners.get()
+    _listeners.set((takes, *outer))
     try:
         yield
     finally:
         inside = False
+        _listeners.set(outer)
         now: Any = warnings.filters  # another thread may have swapped in a copy
         for each in (filters, now):
             with suppress(ValueError):

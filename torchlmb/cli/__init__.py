@@ -13,6 +13,7 @@ from typer.core import TyperCommand, TyperGroup
 
 from torchlmb.cli import demo, export, run, sweep
 from torchlmb.cli.messages import MISTAKES, UsageError, complain
+from torchlmb.lazy import importing
 from torchlmb.version import __version__
 
 
@@ -61,7 +62,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # A bus's name may have letters that the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="replace")
     try:
-        return app(arguments, prog_name="torchlmb", standalone_mode=False) or 0
+        with importing:
+            return app(arguments, prog_name="torchlmb", standalone_mode=False) or 0
     except UsageError as error:
         complain(error)
         return 2

@@ -1,7 +1,6 @@
 """Errors and notices, worded for the command line."""
 
 import unicodedata
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -10,7 +9,16 @@ from typing import Any
 import typer
 
 from torchlmb.cli.options import ModelOptions
-from torchlmb.errors import Fact, InfeasibleError, InputError, Message, Notice, SolverError, explanation
+from torchlmb.errors import (
+    Fact,
+    InfeasibleError,
+    InputError,
+    Message,
+    Notice,
+    SolverError,
+    explanation,
+    silenced,
+)
 
 # Some releases of typer use click and some carry a copy of it, so the class has no one place to import from.
 UsageError: Any = typer.BadParameter.__base__
@@ -74,17 +82,12 @@ def complain(error: Exception) -> None:
 def collect_notices() -> Iterator[list[str]]:
     """Gather each `Notice` once, in place of warning of it, so that a failure prints its error alone."""
     notices: list[str] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", Notice)
-        show = warnings.showwarning
 
-        def keep(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-            if not issubclass(category, Notice):
-                show(message, category, *place, **more)
-            elif (notice := with_flags(explanation(message))) not in notices:
-                notices.append(notice)
+    def keep(notice: Notice) -> None:
+        if (text := with_flags(notice.message)) not in notices:
+            notices.append(text)
 
-        warnings.showwarning = keep
+    with silenced(Notice, keep=keep):
         yield notices
 
 

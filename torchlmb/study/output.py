@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from torchlmb.equity.factors import Factors
-from torchlmb.errors import Notice, check_kind
+from torchlmb.errors import Notice, check_kind, silenced
 from torchlmb.study.analysis import Study
 from torchlmb.study.export import write_jacobian
 from torchlmb.study.folder import hash_inputs, replacing
@@ -49,19 +49,17 @@ def write_study(
         "inputs": hash_inputs(inputs),
     }
     with replacing(as_path(folder) / "study.json", metadata) as scratch:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", Notice)
-            # A name in another script is drawn as boxes, and is whole in the tables and the report.
-            warnings.filterwarnings("ignore", "Glyph .* missing from")
+        later: list[Notice] = []
+        # A name in another script is drawn as boxes, and is whole in the tables and the report.
+        with silenced(Notice, keep=later.append), silenced(pattern="Glyph .* missing from"):
             pictures = {}
             for name, figure in _figures(study, geojson):
                 pictures[name] = scratch / f"{name}.png"
                 figure.savefig(pictures[name], dpi="figure")
             _write_tables(study if tracts else replace(study, tracts=None), scratch)
-        for each in caught:
-            warnings.warn(each.message, stacklevel=2)
-        later = [str(each.message) for each in caught if each.category is Notice]
-        metadata["notices"] = [*study.notices, *later]
+        for notice in later:
+            warnings.warn(notice.message, Notice, stacklevel=2)
+        metadata["notices"] = [*study.notices, *map(str, later)]
         page = render(study, pictures, metadata["notices"], [each["name"] for each in metadata["inputs"]])
         (scratch / "report.html").write_text(page, encoding="utf-8", errors="replace")
 
