@@ -14,6 +14,7 @@ from torchlmb.equity.linearisation import Linearisation
 from torchlmb.equity.model import BurdenModel
 from torchlmb.equity.room import require_room
 from torchlmb.errors import InfeasibleError, InputError, Notice, listing
+from torchlmb.lazy import importing
 from torchlmb.network.grid import Network
 from torchlmb.opf.dc.inputs import INPUTS
 from torchlmb.opf.dcopf import DCOPF
@@ -133,7 +134,8 @@ def _by_autograd(model: BurdenModel | DCOPF, demand: Tensor, name: str, at: Tens
 
     # The chunks and their concatenation are held together.
     require_room((rows, len(at)), 2, demand.device, "Take the gradient of the sum that you need instead.")
-    return torch.func.jacrev(output, chunk_size=_CHUNK)(at.detach())
+    with importing:  # its first call loads torch's compiler
+        return torch.func.jacrev(output, chunk_size=_CHUNK)(at.detach())
 
 
 def _one_sided(opf: DCOPF, sensitivity: Sensitivity, wrt: str) -> list[str]:
