@@ -40,6 +40,7 @@ _REMEDIES = {
     "mask": "",
     "minimums": "lower the units' minimum outputs in the case",
     "or none": "",
+    "spread": "",
     "tracts": "--tracts",
 }
 

@@ -4,6 +4,7 @@ import hashlib
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -15,14 +16,14 @@ from torchlmb.errors import InputError, Notice, Unsolved, argument, listing, rem
 from torchlmb.network.grid import Network
 from torchlmb.network.topology import Topology
 from torchlmb.opf.dc import inputs, results
-from torchlmb.opf.dc.diagnosis import LOSS_ADVICE, NEGLIGIBLE, explain
+from torchlmb.opf.dc.diagnosis import LOSS_ADVICE, NEGLIGIBLE, explain_window
 from torchlmb.opf.dc.formulation import DCFormulation
 from torchlmb.opf.dc.inputs import Keywords, Options
 from torchlmb.opf.dc.start import Layers
 from torchlmb.opf.failure import OnFailure, report
 from torchlmb.opf.solution import Linearised, Sensitivity, Solution
 from torchlmb.qp.derivative import Derivative
-from torchlmb.qp.formulation import Scenarios
+from torchlmb.qp.formulation import Scenarios, prices
 from torchlmb.qp.program import FAILED, INFEASIBLE, OPTIMAL, Optimum
 from torchlmb.qp.solver import Solver
 from torchlmb.tensors.batch import positions, scenario_index, scenario_name, unflatten, unfolded
@@ -53,6 +54,8 @@ class DCOPF(Float64Module):
         dc_lines: whether to dispatch the case's DC lines.
         losses: `True` for marginal losses at the flows of the case's own demand, or the
             flows (M,) in MW at which to take them.
+        spread: results are expectations over demand + t·v, with t triangular on (−1, 1). A scalar makes
+            v that fraction of the case's own positive loads, and a vector (N,) is v in MW.
     """
 
     generation_min: Tensor
@@ -71,11 +74,16 @@ class DCOPF(Float64Module):
         derivative: Literal["exact", "solver"] = "exact",
         dc_lines: bool = False,
         losses: bool | Tensor = False,
+        spread: float | Tensor | None = None,
     ) -> None:
         super().__init__()
-        self._options = inputs.checked_options(network, shedding_price, flow_penalty, dc_lines)
+        self._options = inputs.checked_options(network, shedding_price, flow_penalty, dc_lines, spread)
         check_choice("on_failure", on_failure, ("raise", "mask"))
         check_choice("derivative", derivative, ("exact", "solver"))
+        if derivative == "solver" and self._options.spread is not None:
+            raise InputError(
+                'derivative="solver" knows nothing of the steps that a spread counts; use "exact"'
+            )
         for notice in inputs.dc_line_notices(network, dc_lines):
             warnings.warn(notice, Notice, stacklevel=2)
         self.network, self.on_failure, self.derivative = network, on_failure, derivative
@@ -159,20 +167,19 @@ class DCOPF(Float64Module):
 
         optimum = Optimum(*opaque(find, scenarios.parameter, *scenarios.data))
         (formulation, layers, _), derivative, complete = aside.pop()
-        amounts, duals, cost, _ = attached = derivative.attach(scenarios, optimum)
+        amounts, _, lmp, _, cost, _ = attached = derivative.attach(scenarios, optimum)
         flow = results.flows(formulation, optimum.activity, amounts, scenarios.parameter)
-        prices = duals @ derivative.monitored.rows
         if self.derivative == "solver":
-            amounts, flow, prices = layers.differentiated(scenarios, optimum, amounts, flow, prices)
-        lmp = formulation.prices(scenarios.parameter, optimum.state, prices)
+            by_rows = attached.duals @ derivative.rows
+            amounts, flow, by_rows = layers.differentiated(scenarios, optimum, amounts, flow, by_rows)
+            lmp = prices(formulation, scenarios.parameter, optimum.state, by_rows)[0]
 
         solved = None if complete else optimum.status == OPTIMAL
         shaped = partial(unflatten, batch=batch, solved=solved, dtype=demand.dtype)
         solution = results.solution(formulation, optimum, amounts, flow, lmp, cost, shaped)
         if not linearise:
             return solution
-        unserved = formulation.unserved(scenarios.parameter, optimum.state)
-        sensitivity = results.sensitivity(formulation, derivative, attached, solution, unserved, shaped)
+        sensitivity = results.sensitivity(formulation, derivative, attached, solution, shaped)
         return Linearised(sensitivity, shaped(optimum.status))
 
     def _find(
@@ -186,8 +193,12 @@ class DCOPF(Float64Module):
             inputs.check_demand(self.network, scenarios.parameter, batch)
             if not known:
                 inputs.check_keywords(self.network, scenarios.data, batch)
-            by_regions = only_demand and shared and formulation.affine
-            optimum, derivative = solver.locate(scenarios, known) if by_regions else solver.solve(scenarios)
+            if formulation.spread is not None:
+                optimum, derivative = solver.expect(scenarios, formulation.spread)
+            elif only_demand and shared and formulation.corners is None:
+                optimum, derivative = solver.locate(scenarios, known)
+            else:
+                optimum, derivative = solver.solve(scenarios)
             if not (complete := bool((optimum.status == OPTIMAL).all())):
                 self._report(engine, scenarios, optimum.status, batch)
         if formulation.constraints.base_flow is not None:
@@ -215,7 +226,7 @@ class DCOPF(Float64Module):
                 positions(status == INFEASIBLE).tolist(),
                 batch,
                 "{} is infeasible",
-                lambda k: explain(engine.formulation, scenarios.between(k, k + 1)),
+                partial(explain_window, engine.formulation, scenarios, engine.solver.reach),
                 infeasible=True,
                 alone="the OPF",
             )
@@ -232,6 +243,7 @@ class DCOPF(Float64Module):
 
     def _find_base_flow(self) -> None:
         """Losses move the dispatch, which moves the losses. A running mean keeps that from oscillating."""
+        options, self._options = self._options, replace(self._options, spread=None)
         for count in range(1, LOSS_ROUNDS + 1):
             with silenced(Notice, "the linearised losses"):
                 solution = self(self.network.demand)
@@ -242,7 +254,7 @@ class DCOPF(Float64Module):
                 raise InputError(argument("losses", "losses=True") + rule)
             flow = solution.flow[: len(self.flow_limit)]
             self.base_flow = flow if self.base_flow is None else self.base_flow.lerp(flow, 2 / (count + 1))
-        self._engines = {}
+        self._options, self._engines = options, {}
 
     def extra_repr(self) -> str:
         buses, units = len(self.network.bus_ids), len(self.network.generators.bus)

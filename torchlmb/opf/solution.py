@@ -6,6 +6,9 @@ from torch import Tensor
 
 from torchlmb.tensors.algebra import product
 
+# In `Sensitivity.branches`, the rows that are no line.
+BALANCE, SHEDDING = -1, -2
+
 
 class Solution(NamedTuple):
     """An optimal dispatch and its prices. A scenario that is not `solved` is NaN throughout."""
@@ -25,11 +28,12 @@ class Sensitivity(NamedTuple):
         lmp = duals·rows,        ∂lmp/∂demand = rowsᵀ·response·rows,
 
     except at the buses that are `unserved`, whose price is the shedding price whatever the demand.
+    With a spread none is: a bus that is wholly shed in part of the window has a row of its own instead.
     """
 
     solution: Solution
     rows: Tensor  # (R, N): delivery factors of each island, then PTDF rows
-    branches: Tensor  # (R,): each row's branch (the first, of parallel ones), and −1 for a balance
+    branches: Tensor  # (R,): each row's branch (the first, of parallel ones), or `BALANCE` or `SHEDDING`
     duals: Tensor  # (..., R), $/MWh; zero in a scenario where the row does not bind
     response: Tensor  # (..., R, R), $/MW²h
     unserved: Tensor | None  # (..., N); None without a shedding price
@@ -58,7 +62,7 @@ class Sensitivity(NamedTuple):
 
     @property
     def _balance(self) -> Tensor:
-        return product(self.duals * (self.branches < 0), self.rows)
+        return product(self.duals * (self.branches == BALANCE), self.rows)
 
 
 class Linearised(NamedTuple):

@@ -102,7 +102,7 @@ def _advance(program: Program, point: Point, tolerance: float) -> tuple[Point, T
     kkt = KKT(program, Partition.of(program, point))
     target = kkt.solution(program, point)
     cost = program.reduced_cost(target.values, target.duals)
-    wrong = (state * cost > _allowed(program, target, tolerance)) & movable
+    wrong = (state * cost > allowance(program, target, tolerance)) & movable
     standing = _Standing(
         target, cost, wrong, ~wrong.any(-1, True), *program.excess(target.values).max(-1, True)
     )
@@ -160,10 +160,10 @@ def _realigned(program: Program, point: Point, cost: Tensor, tolerance: float) -
     state = point.state
     error = state * cost
     beyond = error > program.curvature * (program.upper - program.lower)
-    return torch.where(error > _allowed(program, point, tolerance), -state * beyond, state)
+    return torch.where(error > allowance(program, point, tolerance), -state * beyond, state)
 
 
-def _allowed(program: Program, point: Point, tolerance: float) -> Tensor:
+def allowance(program: Program, point: Point, tolerance: float) -> Tensor:
     """(B, V): how wrong the sign of each reduced cost may be."""
     top = largest(point.duals)
     # The certificate's scale, but for the curvature, which would cost two more passes at every step.

@@ -5,9 +5,9 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from torchlmb.qp.formulation import Formulation, Monitored, Scenarios
+from torchlmb.qp.formulation import Formulation, Monitored, Scenarios, prices
 from torchlmb.qp.kkt import KKT, Partition
-from torchlmb.qp.program import FREE, Optimum
+from torchlmb.qp.program import FREE, Optimum, Point, Program
 from torchlmb.qp.regions import RegionMap
 from torchlmb.tensors.algebra import grouped
 from torchlmb.tensors.transforms import affine, infinitesimal
@@ -18,6 +18,8 @@ class Attached(NamedTuple):
 
     columns: Tensor  # (B, J)
     duals: Tensor  # (B, W)
+    prices: Tensor  # (B, N): ∂cost/∂parameter, which is duals·rows unless it is capped
+    capped: Tensor | None  # (B, N)
     cost: Tensor  # (B,)
     response: Callable[[Tensor], Tensor]  # from R rows to ∂duals/∂rhs between them, (B, R, R)
 
@@ -25,7 +27,8 @@ class Attached(NamedTuple):
 class Derivative(Protocol):
     """What a solve leaves for the differentiable half of a call."""
 
-    monitored: Monitored
+    labels: Tensor  # (W,)
+    rows: Tensor  # (W, N)
 
     def binding(self) -> Tensor:
         """(W,): whether each row can have a dual in some scenario."""
@@ -34,40 +37,45 @@ class Derivative(Protocol):
         """Tie the optimum to these inputs, which hold the values that it was found for."""
 
 
+def newton_step(program: Program, kkt: KKT, point: Point) -> tuple[Point, Tensor]:
+    """A regime's solution and its cost, as functions of the program. `point` is that solution already."""
+    values, duals = program.pinned(point.state, point.values), point.duals
+    # The residuals are zero up to rounding. Dropping their values keeps the numbers that were certified.
+    reduced, mismatch = map(infinitesimal, (program.reduced_cost(values, duals), program.mismatch(values)))
+    change, shift = kkt.solve(reduced, mismatch)
+    # The Lagrangian, expanded about the point. Its first derivative is the envelope theorem's, and so
+    # does not pass through `change`, which is huge and cancels where slightly curved columns tie.
+    cost = program.cost(values) + ((duals + shift / 2) * mismatch).sum(-1) + (reduced * change).sum(-1) / 2
+    return Point(point.state, values + change, duals + shift), cost
+
+
 class NewtonDerivative:
     """In every input: autograd sees one Newton step on the KKT system, whose length is zero."""
 
     def __init__(self, formulation: Formulation, monitored: Monitored, partition: Partition) -> None:
-        self._formulation, self.monitored, self._partition = formulation, monitored, partition
+        self._formulation, self._monitored, self._partition = formulation, monitored, partition
+        self.labels, self.rows = monitored[:2]
 
     def binding(self) -> Tensor:
         return ~self._partition.loose.all(0)
 
     def attach(self, scenarios: Scenarios, optimum: Optimum) -> Attached:
-        program = self._formulation.program(scenarios, self.monitored)
+        program = self._formulation.program(scenarios, self._monitored)
         kkt = KKT(program, self._partition._replace(system=optimum.regime))
-        values, duals = program.pinned(optimum.state, optimum.values), optimum.duals
-        # The residuals are zero up to rounding. Dropping their values keeps the numbers that were certified.
-        reduced, mismatch = map(
-            infinitesimal, (program.reduced_cost(values, duals), program.mismatch(values))
-        )
-        change, shift = kkt.solve(reduced, mismatch)
-        # The Lagrangian, expanded about the optimum. Its first derivative is the envelope theorem's, and so
-        # does not pass through `change`, which is huge and cancels where slightly curved columns tie.
-        cost = (
-            program.cost(values) + ((duals + shift / 2) * mismatch).sum(-1) + (reduced * change).sum(-1) / 2
-        )
-        return Attached((values + change)[:, : program.columns], duals + shift, cost, kkt.response)
+        (state, values, duals), cost = newton_step(program, kkt, optimum.point)
+        priced = prices(self._formulation, scenarios.parameter, state, duals @ self.rows)
+        return Attached(values[:, : program.columns], duals, *priced, cost, kkt.response)
 
 
 class RegionDerivative:
     """In the parameter alone: in its region each result is affine, with the gains that the region stores."""
 
     def __init__(self, regions: RegionMap, used: Tensor) -> None:
-        self._map, self.monitored, self._used = regions, regions.monitored, used
+        self._map, self._used = regions, used
+        self.labels, self.rows = regions.monitored[:2]
 
     def binding(self) -> Tensor:
-        rows = len(self.monitored.labels)
+        rows = len(self.labels)
         free = self._map.regions.state[self._used.unique(), -rows:] == FREE
         return ~(free & (self._map.program.curvature[:, -rows:] == 0)).all(0)
 
@@ -75,7 +83,7 @@ class RegionDerivative:
         regions, program, rows, which = (
             self._map.regions,
             self._map.program,
-            self.monitored.rows,
+            self.rows,
             optimum.regime,
         )
 
@@ -96,4 +104,6 @@ class RegionDerivative:
 
         values = affine(optimum.values, to_values, from_values, scenarios.parameter)
         duals = affine(optimum.duals, to_duals, from_duals, scenarios.parameter)
-        return Attached(values[:, : program.columns], duals, program.cost(values), response)
+        return Attached(
+            values[:, : program.columns], duals, duals @ rows, None, program.cost(values), response
+        )

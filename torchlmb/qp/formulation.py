@@ -60,19 +60,32 @@ class Formulation(Protocol):
     permanent: Tensor  # the labels of the rows that are always monitored
     direction: Tensor  # (N,): the side from which a kink is priced, with no symmetry that could hide one
     activities: int  # M
-    affine: bool  # whether the parameter enters the right-hand sides alone, and no bound
+    # (N,): the entries p of the parameter that also bound a column, by max(p, 0). None if there are none.
+    corners: Tensor | None
+    cap: float  # the price of such an entry while its column rests on that bound
 
     def monitor(self, labels: Tensor, known: Monitored | None = None) -> Monitored:
         """The rows of these labels, after those of `known`."""
 
-    def program(self, scenarios: Scenarios, monitored: Monitored) -> Program:
-        """The problem with only the monitored constraints, differentiably."""
+    def program(self, scenarios: Scenarios, monitored: Monitored, sides: Tensor | None = None) -> Program:
+        """The problem with only the monitored constraints, differentiably.
+
+        `sides` (B, N) says where max(p, 0) is to be taken as p, and by default that is where p ≥ 0.
+        """
 
     def screen(self, scenarios: Scenarios, monitored: Monitored, size: Tensor) -> Screen:
         """A test of every constraint. One that is not monitored fails it by merely touching its limit."""
 
-    def prices(self, parameter: Tensor, state: Tensor, by_rows: Tensor) -> Tensor:
-        """(B, N) ∂cost/∂parameter, from the part of it that comes through the rows."""
+    def capped(self, sides: Tensor, state: Tensor) -> Tensor | None:
+        """(B, N): the entries whose price is `cap`. None without corners."""
+
+
+def prices(
+    formulation: Formulation, parameter: Tensor, state: Tensor, by_rows: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """∂cost/∂parameter (B, N), from the part of it that comes through the rows, and where it is capped."""
+    capped = None if formulation.corners is None else formulation.capped(parameter >= 0, state)
+    return by_rows if capped is None else by_rows.masked_fill(capped, formulation.cap), capped
 
 
 class Guess(NamedTuple):

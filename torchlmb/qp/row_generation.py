@@ -22,15 +22,23 @@ class RowGeneration:
     def __init__(self, formulation: Formulation, monitored: Monitored) -> None:
         self.formulation, self.monitored = formulation, monitored
 
-    def program(self, scenarios: Scenarios) -> Program:
+    def program(self, scenarios: Scenarios, sides: Tensor | None = None) -> Program:
         """The program over the present rows."""
-        return self.formulation.program(scenarios, self.monitored)
+        return self.formulation.program(scenarios, self.monitored, sides)
 
     def monitor(self, labels: Tensor) -> None:
         """Add the rows that are new among these."""
         new = labels.unique()
         if len(new := new[~torch.isin(new, self.monitored.labels)]):
             self.monitored = self.formulation.monitor(new, self.monitored)
+
+    def monitor_violated(self, labels: Tensor, excess: Tensor, then: Monitored) -> Tensor:
+        """Add each scenario's worst violations of those not monitored `then`, and say (B,) which had any."""
+        worst, which = excess.masked_fill(torch.isin(labels, then.labels), -torch.inf).topk(
+            min(NEW_ROWS, len(labels))
+        )
+        self.monitor(labels[which[worst >= 0]])
+        return (worst >= 0).any(-1)
 
     def solve(
         self, scenarios: Scenarios, start: Point, perturbation: float = PERTURBATION, *, choose: bool = False
@@ -52,10 +60,7 @@ class RowGeneration:
         if not len(unfinished := positions(optimal & ~holds)):
             return optimum
 
-        excess = excess[unfinished].masked_fill(torch.isin(labels, monitored.labels), -torch.inf)
-        worst, which = excess.topk(min(NEW_ROWS, len(labels)))
-        self.monitor(labels[which[worst >= 0]])
-        grown = (worst >= 0).any(-1)
+        grown = self.monitor_violated(labels, excess[unfinished], monitored)
         if len(again := unfinished[grown]):
             optimum = replaced(
                 optimum, again, self.solve(scenarios.take(again), some(point, again), perturbation)

@@ -31,6 +31,7 @@ from torchlmb.qp.regions import RegionMap
 from torchlmb.qp.row_generation import RowGeneration
 from torchlmb.qp.tolerances import PERTURBATION
 from torchlmb.qp.warm_start import pruned, remembered
+from torchlmb.qp.window import expect
 from torchlmb.tensors.algebra import distinct, stacked
 from torchlmb.tensors.batch import positions
 
@@ -57,6 +58,7 @@ class Solver:
         none = self.monitored.matrix[:0]
         self.memory = Memory(Point(none.to(torch.int8), none, none[:, : len(self.monitored.labels)]))
         self.lock = threading.RLock()
+        self.reach: Tensor | None = None  # (B, 2): how far the last call's windows were feasible each way
         self.failure = ""  # why the last scenario that failed did so
 
     @property
@@ -86,6 +88,15 @@ class Solver:
         regions = self.memory.regions
         assert regions is not None
         return widened(optimum, len(regions.monitored.labels)), RegionDerivative(regions, optimum.regime)
+
+    def expect(self, scenarios: Scenarios, spread: Tensor) -> tuple[Optimum, Derivative]:
+        """The expectations over parameter + t·spread, with t triangular on (−1, 1)."""
+        self._prune()
+        centre = self._in_chunks(self._pivoted, scenarios)
+        optimum, derivative, self.reach = expect(self.rows, scenarios, spread, centre)
+        if ((optimum.status == FAILED) & (centre.status != FAILED)).any():
+            self.failure = "the pieces of its window could not be certified"
+        return optimum, derivative
 
     @contextmanager
     def forgetting(self) -> Iterator[None]:

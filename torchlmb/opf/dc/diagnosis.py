@@ -1,11 +1,13 @@
 """Why a scenario has no dispatch, found by relaxing it one kind of limit at a time."""
 
 from contextlib import suppress
+from decimal import ROUND_DOWN, Context
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from torch import Tensor
 
 from torchlmb.errors import argument, listing, remedy
 from torchlmb.network.grid import Floats
@@ -129,6 +131,33 @@ def explain(formulation: DCFormulation, scenario: Scenarios) -> str:
     if limits:
         return f"{cause}, because of " + limits + ". " + advice
     return f"{cause}{'' if relaxation.surplus.any() else ', with the generators at their maximum'}. " + advice
+
+
+def explain_window(
+    formulation: DCFormulation, scenarios: Scenarios, reach: Tensor | None, position: int
+) -> str:
+    """The same under a spread. `reach` (B, 2) is the part of each window that is feasible, up and down."""
+    scenario, spread, given = (
+        scenarios.between(position, position + 1),
+        formulation.spread,
+        formulation.options.spread,
+    )
+    if spread is None or reach is None or not reach[position].any():
+        return explain(formulation, scenario)
+
+    def fitting(share: Tensor) -> str:
+        value = max(float(share), 0.0) * (given if isinstance(given, float) else 1.0) * (1 + 1e-12)
+        # Rounded down, so that the figure shown does fit.
+        shown = f"{float(Context(4, ROUND_DOWN).create_decimal(value)):g}"
+        return shown if isinstance(given, float) else f"{shown} times this one"
+
+    up = bool(reach[position, 0] <= reach[position, 1])
+    cause = "part of its window cannot be served. The largest " + argument("spread")
+    cause += f" that fits is {fitting(reach[position].min())}"
+    if (least := reach[reach.any(-1)].min()) < reach[position].min():
+        cause += f" ({fitting(least)} for the whole batch)"
+    beyond = explain(formulation, scenario.moved(spread if up else -spread))
+    return cause + f". At the window's {'top' if up else 'bottom'}: " + beyond
 
 
 def _up_to(most: Floats) -> cp.Expression:

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torchlmb.network.grid import Network
 from torchlmb.network.topology import Topology
 from torchlmb.opf.dc.constraints import Constraints
-from torchlmb.opf.dc.inputs import Options
+from torchlmb.opf.dc.inputs import Options, spread_in_mw
 from torchlmb.opf.dc.offers import Offers
 from torchlmb.qp.formulation import Monitored, Scenarios, Screen
 from torchlmb.qp.program import UPPER, Program
@@ -34,7 +34,13 @@ class DCFormulation:
         self.constraints = Constraints(topology, options.flow_penalty, base_flow, device)
         self.power = _typical_power(topology.network)
         self.permanent, self.activities = self.constraints.permanent, len(topology.in_service)
-        self.affine = options.shedding_price is None  # a bus can shed no more than its demand
+        self.cap, self.corners = options.shedding_price or 0.0, None
+        if options.shedding_price is not None:  # a bus can shed no more than its demand
+            self.corners = torch.tensor(topology.network.buses.in_service, device=device)
+
+        self.spread = None
+        if options.spread is not None:
+            self.spread = torch.as_tensor(spread_in_mw(topology.network, options.spread), device=device)
 
         # More demand everywhere that it could be served.
         served = self.offers.supplied | (options.shedding_price is not None)
@@ -48,9 +54,9 @@ class DCFormulation:
         slacks = -torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
         return Monitored(labels, rows, offset, torch.cat([self.offers.seen_by(rows), slacks], 1))
 
-    def program(self, scenarios: Scenarios, monitored: Monitored) -> Program:
+    def program(self, scenarios: Scenarios, monitored: Monitored, sides: Tensor | None = None) -> Program:
         demand, keywords = scenarios
-        curvature, slope, lower, upper = terms = self.offers.terms(demand, keywords)
+        curvature, slope, lower, upper = terms = self.offers.terms(demand, keywords, sides)
         low, high = self.constraints.bounds(keywords, monitored.labels)
         forced = (lower.detach().clamp(min=0) - upper.detach().clamp(max=0)).sum(-1, keepdim=True)
         load = torch.linalg.vector_norm(demand.detach(), 1, -1, keepdim=True)
@@ -69,17 +75,9 @@ class DCFormulation:
         violated = self.constraints.screen(scenarios.data, monitored.labels, size)
         return lambda demand, amounts: violated(self.offers.injection(amounts, demand))
 
-    def prices(self, parameter: Tensor, state: Tensor, by_rows: Tensor) -> Tensor:
-        unserved = self.unserved(parameter, state)
-        return (
-            by_rows if unserved is None else by_rows.masked_fill(unserved, self.options.shedding_price or 0.0)
-        )
-
-    def unserved(self, demand: Tensor, state: Tensor) -> Tensor | None:
-        """(B, N): where one more MW would be shed on the spot. None without a shedding price."""
-        if self.options.shedding_price is None:
-            return None
-        return (self.offers.shedding((state == UPPER).to(demand.dtype)) > 0) & (demand >= 0)
+    def capped(self, sides: Tensor, state: Tensor) -> Tensor | None:
+        """Where one more MW would be shed on the spot."""
+        return None if self.corners is None else (self.offers.shedding((state == UPPER).double()) > 0) & sides
 
 
 def _typical_power(network: Network) -> float:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlmb.errors import InputError, Notice, argument, listing, remedy
-from torchlmb.network.grid import Network
+from torchlmb.network.grid import Floats, Network
 from torchlmb.network.names import branch_name, unit_name
 from torchlmb.qp.formulation import Scenarios
 from torchlmb.tensors.batch import batch_shape, flatten
@@ -49,9 +49,12 @@ class Options:
     shedding_price: float | None
     flow_penalty: float
     dc_lines: bool
+    spread: float | tuple[float, ...] | None = None
 
 
-def checked_options(network: Any, shedding_price: Any, flow_penalty: Any, dc_lines: Any) -> Options:
+def checked_options(
+    network: Any, shedding_price: Any, flow_penalty: Any, dc_lines: Any, spread: Any
+) -> Options:
     """The constructor's arguments, if they suit each other and the network."""
     if not isinstance(network, Network):
         raise InputError(f"network must be a Network, as from read_network, not a {type(network).__name__}")
@@ -69,8 +72,47 @@ def checked_options(network: Any, shedding_price: Any, flow_penalty: Any, dc_lin
     if shedding_price is None and not network.generators.in_service.any():
         raise InputError("the network has no generator in service")
     return Options(
-        None if shedding_price is None else float(shedding_price), float(flow_penalty), bool(dc_lines)
+        None if shedding_price is None else float(shedding_price),
+        float(flow_penalty),
+        bool(dc_lines),
+        _checked_spread(network, spread),
     )
+
+
+def spread_in_mw(network: Network, spread: float | tuple[float, ...]) -> Floats:
+    """(N,): the half-width of the window of demand at each bus."""
+    buses = network.buses
+    return (
+        spread * buses.demand.clip(min=0) if isinstance(spread, float) else np.array(spread)
+    ) * buses.in_service
+
+
+def _checked_spread(network: Network, spread: Any) -> float | tuple[float, ...] | None:
+    if spread is None:
+        return None
+    name, buses = argument("spread"), len(network.bus_ids)
+    values = as_tensor("spread", spread, "cpu")
+    if isinstance(spread, bool) or values.requires_grad or values.shape not in ((), (buses,)):
+        kinds = remedy("spread", f", or {buses} values in MW, one a bus, with no gradient")
+        raise InputError(
+            name + " must be a fraction of the case's loads" + kinds + f", but is {spread!r:.80}"
+        )
+    if (wrong := ~(values.isfinite() & (values >= 0))).any():
+        where = f" at bus {network.bus_ids[int(wrong.byte().argmax())]}" if values.dim() else ""
+        raise InputError(
+            name + f" must be finite and not negative, but is {float(values[wrong][0]):g}{where}"
+        )
+    checked = tuple(values.tolist()) if values.dim() else float(values)
+    if checked == 0:
+        return None
+    if not spread_in_mw(network, checked).any():
+        cause = (
+            "is zero at every bus in service"
+            if values.dim()
+            else "is a fraction of the case's loads, and it has none"
+        )
+        raise InputError(name + f" {cause}")
+    return checked
 
 
 def dc_line_notices(network: Network, dispatched: bool) -> list[str]:

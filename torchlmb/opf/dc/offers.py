@@ -69,7 +69,7 @@ class Offers:
         lost = np.bincount(links.to_bus, links.fixed_loss * (links.in_service & dc_lines), len(buses.ids))
         self.fixed_load = tensor((buses.shunt_conductance + lost) * buses.in_service)
 
-    def terms(self, demand: Tensor, keywords: Keywords) -> Terms:
+    def terms(self, demand: Tensor, keywords: Keywords, sides: Tensor | None = None) -> Terms:
         """The offers' costs and bounds.
 
         A segment's amount counts from where the segment starts. Costs are convex, so segments fill in
@@ -86,12 +86,16 @@ class Offers:
             low = torch.where(low < start, start, torch.where(low >= end, end, low)) - self._base
         else:
             linear = linear + self._slope
-        sheddable = demand.index_select(1, self._shed_bus) if self._sizes[2] else low[:1, :0]
+        sheddable = low[:1, :0]
+        if self._sizes[2]:
+            sheddable = (demand.clamp(min=0) if sides is None else demand * sides).index_select(
+                1, self._shed_bus
+            )
         return Terms(
             joined(2 * quadratic, torch.zeros_like(self._other_slopes)),
             joined(linear, self._other_slopes),
             joined(low, self._link_bounds[0], self._other_slopes.new_zeros(1, self._sizes[2])),
-            joined(high, self._link_bounds[1], sheddable.clamp(min=0)),
+            joined(high, self._link_bounds[1], sheddable),
         )
 
     def typical_and_least(self, terms: Terms, power: float) -> tuple[Tensor, Tensor]:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchlmb.opf.dc.formulation import DCFormulation
-from torchlmb.opf.solution import Sensitivity, Solution
+from torchlmb.opf.solution import BALANCE, SHEDDING, Sensitivity, Solution
 from torchlmb.qp.derivative import Attached, Derivative
+from torchlmb.qp.expectation import ExpectedDerivative
 from torchlmb.qp.program import OPTIMAL, Optimum
 from torchlmb.tensors.batch import positions
 from torchlmb.tensors.transforms import affine
@@ -53,18 +54,19 @@ def sensitivity(
     derivative: Derivative,
     attached: Attached,
     solved: Solution,
-    unserved: Tensor | None,
     shaped: Shaped,
 ) -> Sensitivity:
     """The prices by cause: over every balance, and the other rows that bind in some scenario."""
-    labels, rows, *_ = derivative.monitored
+    labels, rows, unserved = derivative.labels, derivative.rows, attached.capped
     # In the order of their labels, and not that in which the module happened to meet them.
     binding = positions(derivative.binding() | (labels < 0))
-    binding, dtype = binding[labels[binding].argsort()], solved.lmp.dtype
+    binding, dtype = binding[labels[binding].argsort(stable=True)], solved.lmp.dtype
     return Sensitivity(
         solved,
         rows[binding].to(dtype),
-        labels[binding].clamp(min=-1),
+        labels[binding]
+        .clamp(min=BALANCE)
+        .masked_fill(labels[binding] == ExpectedDerivative.CAPPED, SHEDDING),
         shaped(attached.duals[:, binding]),
         shaped(attached.response(binding)),
         None if unserved is None else shaped(unserved),

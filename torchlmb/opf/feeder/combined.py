@@ -58,6 +58,8 @@ class CombinedOPF(nn.Module):
                 f"transmission is a {type(transmission).__name__} with a forward of its own, which would be "
                 "ignored: the joint optimum is found on a DCOPF's own program"
             )
+        if transmission.options.spread is not None:
+            raise InputError("transmission has a spread, which CombinedOPF does not support: leave it out")
         hung = _hung(transmission, feeders)
         self.transmission, self.on_failure = transmission, on_failure
         self.feeders = nn.ModuleList(feeder for _, feeder in hung)

@@ -1,0 +1,157 @@
+"""Exact expectations over parameter + t·v, with t triangular on (−1, 1), from the pieces of a walk.
+
+Each scenario has two lanes, 2b for t > 0 and 2b + 1 for t < 0, on which τ = |t| has the density 1 − τ.
+A piece's results are affine in τ, and its end is the root of the margin that vanishes there. Both are
+differentiable functions of the inputs, so autograd counts the steps in the prices as well as the slopes.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from torchlmb.qp.derivative import Attached, newton_step
+from torchlmb.qp.formulation import Formulation, Monitored, Scenarios
+from torchlmb.qp.kkt import KKT, Partition
+from torchlmb.qp.program import Optimum, Point, Program, some
+from torchlmb.qp.walk import AT_LOWER, AT_UPPER, CORNER, END, MULTIPLIER, Pieces
+from torchlmb.tensors.batch import positions
+
+
+class Window(NamedTuple):
+    """Pieces, with each one's regime solved at τ = 0 and at τ = 1, whether or not it holds there."""
+
+    pieces: Pieces
+    partition: Partition
+    here: Point
+    there: Point
+
+
+def lanes_of(
+    scenarios: Scenarios, spread: Tensor, lane: Tensor, owner: Tensor
+) -> tuple[Scenarios, Scenarios]:
+    """The inputs at τ = 0 and at τ = 1 on some lanes, of the scenarios `owner`."""
+    origin = scenarios.take(owner)
+    return origin, origin.moved((1 - 2 * (lane % 2))[:, None] * spread)
+
+
+def limits(
+    pieces: Pieces, first: Tensor, ends: list[tuple[Scenarios, Program, Point]]
+) -> tuple[Tensor, Tensor]:
+    """(P, 1) each: the τ at which each piece starts and stops. `first` marks those that start at 0."""
+    event, which = pieces.event[:, None], pieces.which[:, None]
+    variable, margins = which * (event != CORNER), []
+    for scenarios, program, (_, values, duals) in ends:
+        lower, upper = (
+            bound.expand_as(values).gather(1, variable) for bound in (program.lower, program.upper)
+        )
+        bound = torch.where(event == AT_LOWER, lower, torch.where(event == AT_UPPER, upper, 0.0))
+        cost, entry = program.reduced_cost(values, duals), scenarios.parameter.gather(1, which - variable)
+        others = torch.where(event == CORNER, entry, values.gather(1, variable) - bound)
+        margins.append(torch.where(event == MULTIPLIER, cost.gather(1, variable), others))
+    stop = torch.where(
+        event == END, 1.0, margins[0] / torch.where(event == END, 1.0, margins[0] - margins[1])
+    )
+    return torch.where(first[:, None], 0.0, stop.roll(1, 0)), stop
+
+
+def firsts(pieces: Pieces) -> Tensor:
+    """(P,): whether each piece is the first of its lane."""
+    return pieces.lane != pad(pieces.lane, (1, 0), value=-1)[:-1]
+
+
+class ExpectedDerivative:
+    """Expectations in every input. `Optimum.regime` lists each scenario's pieces, padded with −1.
+
+    A price that a bound sets, and not the rows, may hold in only part of the window. So each such entry
+    of the parameter gets a row of its own, whose dual is the difference, and which is labelled `CAPPED`.
+    """
+
+    CAPPED = torch.iinfo(torch.int32).max
+
+    def __init__(
+        self,
+        formulation: Formulation,
+        monitored: Monitored,
+        scenarios: Scenarios,
+        spread: Tensor,
+        window: Window,
+    ) -> None:
+        self._formulation, self._rows, self._spread, self._window = formulation, monitored, spread, window
+        self._count, self._first = len(scenarios.parameter), firsts(window.pieces)
+        capped = formulation.capped(window.pieces.sides, window.pieces.state)
+        self._entries = window.pieces.lane[:0] if capped is None else positions(capped.any(0))
+        self._capped = None if capped is None else capped[:, self._entries]
+        self.labels = pad(monitored.labels, (0, len(self._entries)), value=self.CAPPED)
+        self.rows = torch.cat([monitored.rows, one_hot(self._entries, len(spread)).to(spread.dtype)])
+
+    def binding(self) -> Tensor:
+        return pad(~self._window.partition.loose.all(0), (0, len(self._entries)), value=True)
+
+    def attach(self, scenarios: Scenarios, optimum: Optimum | None) -> Attached:
+        (pieces, partition, here, there), first, capped = self._window, self._first, self._capped
+        count, owner, real = len(scenarios.parameter), pieces.lane // 2, self._spread.new_ones(())
+        if optimum is not None and count != self._count:  # under vmap, every index needs as many pieces
+            listed, owner = optimum.regime.clamp(min=0), torch.arange(count, device=owner.device)
+            real, owner = (optimum.regime >= 0).reshape(-1, 1), owner.repeat_interleave(listed.shape[1])
+            index = torch.where(optimum.regime >= 0, listed, listed[:, :1]).flatten()
+            pieces, here, there, first = (
+                pieces.take(index),
+                some(here, index),
+                some(there, index),
+                first[index],
+            )
+            partition = partition._replace(system=partition.system[index])
+            capped = None if capped is None else capped[index]
+
+        inputs = lanes_of(scenarios, self._spread, pieces.lane, owner)
+        programs = [self._formulation.program(each, self._rows, pieces.sides) for each in inputs]
+        kkt = KKT(programs[0], partition)
+        (here, cost), (there, far_cost) = (
+            newton_step(programs[0], kkt, here),
+            newton_step(programs[1], kkt, there),
+        )
+        start, stop = limits(pieces, first, list(zip(inputs, programs, (here, there), strict=True)))
+        length, middle = (stop - start) * real, (start + stop) / 2
+        weight, skew = length * (1 - middle), length**3 / 12  # the integrals of 1 and of middle − τ
+
+        def total(values: Tensor) -> Tensor:
+            return values.new_zeros(count, *values.shape[1:]).index_add(0, owner, values)
+
+        def expected(near: Tensor, far: Tensor) -> Tensor:
+            return total(weight * (near + middle * (far - near)) - skew * (far - near))
+
+        # The cost falls below its chord by τ·(1 − τ) times this.
+        sag = (programs[0].curvature * (there.values - here.values).square()).sum(-1, keepdim=True) / 2
+        sag = sag * (weight * middle * (1 - middle) + skew * (3 * middle - 2))
+        cost = expected(cost[:, None], far_cost[:, None]) - total(sag)
+        near, far = (self._extended(point.duals, capped) for point in (here, there))
+        columns, duals = programs[0].columns, expected(near, far)
+
+        def response(chosen: Tensor) -> Tensor:
+            # The slopes, and at each breakpoint the density times δ·δᵀ/(δ·velocity), for a jump δ in duals.
+            plain, entries = chosen[chosen < len(self._rows.labels)], self._entries
+            slopes = kkt.response(plain)
+            if capped is not None and len(entries):
+                unit = torch.eye(len(plain), dtype=duals.dtype, device=duals.device).expand(
+                    len(slopes), -1, -1
+                )
+                through = torch.cat([unit, -self._rows.rows[plain][:, entries] * capped[:, None]], 2)
+                slopes = through.mT @ slopes @ through
+            step = ((near.roll(-1, 0) - near) + stop * ((far - near).roll(-1, 0) - (far - near)))[:, chosen]
+            along = (1 - 2 * (pieces.lane % 2)) * (step @ (self.rows[chosen] @ self._spread))
+            noise = 1e-13 * (near + stop * (far - near)).abs().amax(-1) * self._spread.sum()
+            counted = (pieces.jump & (along.abs() > noise))[:, None] * real
+            share = counted * (1 - stop) / torch.where(counted != 0, along[:, None], 1.0)
+            return total(weight[..., None] * slopes + (share * step)[..., None] * step[:, None])
+
+        values = expected(here.values[:, :columns], there.values[:, :columns])
+        return Attached(values, duals, duals @ self.rows, None, cost[:, 0], response)
+
+    def _extended(self, duals: Tensor, capped: Tensor | None) -> Tensor:
+        if capped is None:
+            return duals
+        return torch.cat(
+            [duals, (self._formulation.cap - duals @ self._rows.rows[:, self._entries]) * capped], 1
+        )

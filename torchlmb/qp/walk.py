@@ -1,0 +1,137 @@
+"""Follow the optimum as the parameter moves along a line, one breakpoint at a time.
+
+Inside a regime every margin is affine in the distance τ, and the first to vanish ends the piece. A variable
+whose multiplier vanishes comes free. One that reaches a bound rests there, and if nothing else can take up
+the change, the duals jump along a ray until another variable comes free. Facets that meet at one τ are
+taken in turn, with pieces of no length between them, so that each has a breakpoint of its own.
+"""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchlmb.qp.active_set import SMALLEST_PIVOT, allowance, perturbed
+from torchlmb.qp.formulation import Scenarios
+from torchlmb.qp.kkt import KKT, Partition
+from torchlmb.qp.program import FAILED, FREE, INFEASIBLE, LOWER, OPTIMAL, UPPER, Point, Program, largest, some
+from torchlmb.qp.row_generation import RowGeneration
+from torchlmb.qp.tolerances import DUAL_NOISE, PRIMAL_TOLERANCE
+from torchlmb.tensors.batch import positions
+
+# What ends a piece: τ = 1, a variable at a bound, a multiplier of zero, or an entry of the parameter at zero.
+END, AT_LOWER, AT_UPPER, MULTIPLIER, CORNER = range(5)
+
+
+class Pieces(NamedTuple):
+    """P stretches of τ with one regime each, in order along each lane."""
+
+    lane: Tensor  # (P,)
+    state: Tensor  # (P, V)
+    duals: Tensor  # (P, W): somewhere near the piece
+    sides: Tensor  # (P, N): which entries of the parameter are on the positive side of a corner; or (P, 0)
+    event: Tensor  # (P,)
+    which: Tensor  # (P,): the variable or entry whose event it is
+    jump: Tensor  # (P,): whether the prices may jump there
+
+    def take(self, pieces: Tensor) -> Self:
+        return type(self)(*(field.index_select(0, pieces) for field in self))
+
+
+def walk(
+    rows: RowGeneration, lanes: Scenarios, velocity: Tensor, start: Point, perturbation: float
+) -> tuple[Pieces, Tensor]:
+    """The pieces of parameter + τ·velocity (B, N) for τ from 0 to 1, from optima at 0, and each status.
+
+    Only the monitored rows count, and nothing here is certified. An infeasible lane ends where it turns so.
+    """
+    corners = rows.formulation.corners
+    alive, point, found = torch.arange(len(velocity), device=velocity.device), start, []
+    sides = lanes.parameter[:, :0] >= 0 if corners is None else lanes.parameter >= 0
+    statuses, reached = torch.full_like(alive, FAILED), torch.zeros_like(velocity[:, :1])
+    ends = None
+    for _ in range(1000 + 20 * start.state.shape[1]):
+        if ends is None:
+            ends = [
+                perturbed(rows.program(each, sides), perturbation) for each in (lanes, lanes.moved(velocity))
+            ]
+        kkt = KKT(ends[0], Partition.of(ends[0], point))
+        here, there = (kkt.solution(program, point) for program in ends)
+        at, event, which = _first_event(ends, here, there)
+        if corners is not None:
+            closing = corners & torch.where(sides, velocity < 0, velocity > 0)
+            root, entry = torch.where(closing, -lanes.parameter / velocity, torch.inf).min(-1, keepdim=True)
+            sooner = root < at
+            at, event, which = (
+                at.minimum(root),
+                event.masked_fill(sooner, CORNER),
+                which.where(~sooner, entry),
+            )
+        reached = at.clamp(min=reached)
+        point = Point(
+            point.state, here.values.lerp(there.values, reached), here.duals.lerp(there.duals, reached)
+        )
+        state, duals, jump, endless = _cross(ends[0], kkt, point, event, which)
+        jump |= event == CORNER
+        found.append(Pieces(alive, point.state, point.duals, sides, event[:, 0], which[:, 0], jump[:, 0]))
+        if (turning := event == CORNER).any():
+            sides, ends = sides ^ torch.zeros_like(sides).scatter_(1, which * turning, turning), None
+
+        sound = (point.values.sum(-1, True) + duals.sum(-1, True)).isfinite()
+        statuses[alive] = torch.where(
+            sound & endless, INFEASIBLE, torch.where(sound & (event == END), OPTIMAL, FAILED)
+        )[:, 0]
+        going = positions((sound & ~endless & (event != END))[:, 0])
+        if not len(going):
+            break
+        alive, lanes, velocity, sides, reached = (
+            alive[going],
+            lanes.take(going),
+            velocity[going],
+            sides[going],
+            reached[going],
+        )
+        point, ends = (
+            some(Point(state, point.values, duals), going),
+            ends and [each.take(going) for each in ends],
+        )
+    pieces = Pieces(*map(torch.cat, zip(*found, strict=True)))
+    return pieces.take(pieces.lane.argsort(stable=True)), statuses
+
+
+def _first_event(ends: list[Program], here: Point, there: Point) -> tuple[Tensor, Tensor, Tensor]:
+    """(B, 1) each: the τ at which the first margin vanishes, its event, and its variable."""
+    free = here.state == FREE
+    before, after = (
+        torch.stack(
+            [values - program.lower, program.upper - values, -state * program.reduced_cost(values, duals)], 1
+        )
+        for program, (state, values, duals) in zip(ends, (here, there), strict=True)
+    )
+    primal = (PRIMAL_TOLERANCE * ends[0].size).expand_as(free)
+    noise = torch.stack([primal, primal, allowance(ends[0], there, DUAL_NOISE)], 1)
+    falling = torch.stack([free, free, ~free], 1) & (after < -noise) & (before - after > noise)
+    at, first = torch.where(falling, before / (before - after), 1.0).flatten(1).min(-1, keepdim=True)
+    return at, torch.where(at < 1, AT_LOWER + first // free.shape[1], END), first % free.shape[1]
+
+
+def _cross(
+    program: Program, kkt: KKT, point: Point, event: Tensor, which: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The states and duals beyond a breakpoint, whether the duals jump, and whether nothing stops them."""
+    (state, values, duals), bound = point, (event == AT_LOWER) | (event == AT_UPPER)
+    side = torch.where(event == AT_LOWER, LOWER, torch.where(event == AT_UPPER, UPPER, FREE)).to(state.dtype)
+    which = which * (event != CORNER)
+    beyond = state.scatter(1, which, torch.where(bound | (event == MULTIPLIER), side, state.gather(1, which)))
+
+    push = torch.zeros_like(values).scatter_(1, which, -side.to(values.dtype))
+    ray = kkt.solve(-push, torch.zeros_like(duals))[1]
+    rate = torch.addmm(push, ray, program.matrix)
+    drift = largest(rate * ((state == FREE) & (program.curvature == 0)))
+    rate = rate * (rate.abs() > torch.maximum(SMALLEST_PIVOT * largest(ray).clamp(min=1), 100 * drift))
+    jump = bound & ~((rate != 0) & (state == FREE)).any(-1, keepdim=True)
+    room = (-state * program.reduced_cost(values, duals)).clamp_(min=0)
+    length, entering = torch.where(state * rate < 0, room / rate.abs(), torch.inf).min(-1, keepdim=True)
+    blocked = jump & length.isfinite()
+    beyond.scatter_(1, entering, beyond.gather(1, entering) * ~blocked)
+    return beyond, duals + torch.where(blocked, length, 0.0) * ray, blocked, jump & ~blocked
