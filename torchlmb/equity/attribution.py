@@ -13,6 +13,7 @@ from torchlmb.equity.burden import yearly
 from torchlmb.equity.factors import Factors, bill_factors, by_bus, for_groups, wholesale_bills
 from torchlmb.equity.linearisation import Linearisation
 from torchlmb.equity.model import BurdenModel, require_dcopf
+from torchlmb.opf.solution import BALANCE, SHEDDING
 from torchlmb.tensors.modules import provides
 from torchlmb.tensors.transforms import uncompiled
 
@@ -74,13 +75,13 @@ def attribute(linearisation: Linearisation) -> Attribution:
         return borne(price, bill_factors(sensitivity, price, demand, hours, reach, response[..., which, :]))
 
     branches, order = sensitivity.branches.sort(stable=True)
-    balances, lines = order[branches < 0], order[branches >= 0]
+    balances, lines = order[branches == BALANCE], order[branches >= 0]
     islands = rows[balances] / (1 - sensitivity.loss_factor)
     generation, losses = caused(balances, islands), caused(balances, -islands * sensitivity.loss_factor)
     by_line = [caused(line, rows[line]) for line in lines[:, None]]
 
     if (unserved := sensitivity.unserved) is None:
-        shedding = [torch.zeros_like(part) for part in generation]
+        shedding = caused(order[branches == SHEDDING], rows[order[branches == SHEDDING]])
     else:
         cut = (priced.lmp - duals @ rows) * unserved
         shedding = borne(cut, bill_factors(sensitivity, cut, -demand * unserved, hours, rows, response))

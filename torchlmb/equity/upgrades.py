@@ -14,11 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmb.equity.gradients import recordable
 from torchlmb.equity.model import BurdenModel, require_dcopf
 from torchlmb.equity.pricing import Priced
 from torchlmb.errors import InputError, listing
 from torchlmb.network.names import unit_name
 from torchlmb.network.topology import Topology
+from torchlmb.opf.dcopf import DCOPF
 from torchlmb.tensors.checks import as_tensor
 
 if TYPE_CHECKING:
@@ -99,7 +101,7 @@ def ranked(
 
     before = next(outcomes(base))
     after: list[tuple[float, float]] = []
-    upgrades = list(_at_limits(Topology(opf.network), base, limits))
+    upgrades = list(_at_limits(Topology(opf.network), limits, _reached(opf, base, overrides | limits)))
     size = max(1, BATCH_ENTRIES // (demand.numel() + base.result.flow.numel()))
     for name, limit in limits.items():
         waiting = (upgrade for upgrade in upgrades if upgrade.limit == name)
@@ -131,17 +133,34 @@ def _measured(measure: Callable[[Tensor], Tensor] | None, burden: Tensor) -> flo
     return float(value.mean())
 
 
-def _at_limits(topology: Topology, base: Priced, limits: dict[str, Tensor]) -> Iterator[_Upgrade]:
-    """Lines, then generators, that reach their limit in any scenario. Raising any other changes nothing."""
-    network, solution = topology.network, base.result
+def _reached(opf: DCOPF, base: Priced, keywords: dict[str, Any]) -> dict[str, Tensor]:
+    """Whether each limit is reached, (..., M) and (..., K). Raising any other changes nothing."""
+    solution, slack = base.result, REACHED * max(float(base.demand.abs().sum(-1).max()), 1.0)
+    values = solution.flow[..., : len(opf.flow_limit)].abs(), solution.generation
+    reached = {name: value >= keywords[name] - slack for name, value in zip(KINDS, values, strict=True)}
+    if opf.options.spread is not None:
+        # A limit that binds in part of the window leaves room on average, but has a shadow price.
+        with torch.inference_mode(False), torch.enable_grad():
+            given = {name: recordable(value) for name, value in keywords.items()}
+            limits = {name: given[name].detach().expand_as(reached[name]).requires_grad_() for name in KINDS}
+            cost = opf(base.demand.reshape(solution.lmp.shape).clone(), **given | limits).cost.sum()
+            for name, price in zip(KINDS, torch.autograd.grad(cost, list(limits.values())), strict=True):
+                reached[name] = reached[name] | (price < -ROUNDING * solution.lmp.abs().max())
+    return reached
+
+
+def _at_limits(
+    topology: Topology, limits: dict[str, Tensor], reached: dict[str, Tensor]
+) -> Iterator[_Upgrade]:
+    """Lines, then generators, that reach their limit in any scenario."""
+    network = topology.network
     ids, branches, generators = network.bus_ids, network.branches, network.generators
-    slack = REACHED * max(float(base.demand.abs().sum(-1).max()), 1.0)
 
     def ever(mask: Tensor) -> np.ndarray:
         return mask[None].flatten(0, -2).any(0).cpu().numpy()
 
-    flow, (leader, ratio) = solution.flow[..., : len(branches.limit)], topology.corridors()
-    for first in np.unique(leader[ever(flow.abs() >= limits["flow_limit"] - slack) & branches.in_service]):
+    leader, ratio = topology.corridors()
+    for first in np.unique(leader[ever(reached["flow_limit"]) & branches.in_service]):
         members = np.flatnonzero(leader == first)
         shares = np.abs(ratio[members]) / np.abs(ratio[members]).sum()
         ends = f"bus {ids[branches.from_bus[first]]} to {ids[branches.to_bus[first]]}"
@@ -150,7 +169,5 @@ def _at_limits(topology: Topology, base: Priced, limits: dict[str, Tensor]) -> I
 
     # A condenser or a dispatchable load has no capacity to add to, and its costs are not those of a plant.
     maximum = limits["generation_max"]
-    for unit in np.flatnonzero(
-        ever(solution.generation >= maximum - slack) & ever(maximum > 0) & generators.in_service
-    ):
+    for unit in np.flatnonzero(ever(reached["generation_max"]) & ever(maximum > 0) & generators.in_service):
         yield _Upgrade("generation_max", [int(unit)], [1.0], str(unit_name(network, unit)))

@@ -18,7 +18,7 @@ from torchlmb.lazy import importing
 from torchlmb.network.grid import Network
 from torchlmb.opf.dc.inputs import INPUTS
 from torchlmb.opf.dcopf import DCOPF
-from torchlmb.opf.solution import Sensitivity
+from torchlmb.opf.solution import BALANCE, Sensitivity
 from torchlmb.tensors.checks import as_tensor
 from torchlmb.tensors.modules import provides
 
@@ -145,7 +145,7 @@ def _one_sided(opf: DCOPF, sensitivity: Sensitivity, wrt: str) -> list[str]:
         limit = opf.flow_limit
         flow = sensitivity.solution.flow[..., : len(limit)].abs()
         full = torch.atleast_2d((flow >= limit * (1 - 1e-9)) & (flow > 0)).any(0)
-        islands = int((sensitivity.branches < 0).sum())
+        islands = int((sensitivity.branches == BALANCE).sum())
         if full.sum() > torch.linalg.matrix_rank(sensitivity.rows) - islands:
             notices.append(
                 f"Some of the full branches (rows {listing(full.nonzero()[:, 0].add(1).tolist())}) reach "
