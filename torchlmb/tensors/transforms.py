@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.autograd.graph import disable_saved_tensors_hooks, saved_tensors_hooks
 
+from torchlmb.errors import InputError
+
 Function = Callable[..., tuple[Tensor, ...]]
 
 
@@ -52,6 +54,11 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _unhooked(function: Callable[..., Any], *arguments: Any) -> Any:
+    if torch.jit.is_tracing() or torch.compiler.is_exporting():
+        raise InputError(
+            "torch.jit.trace and torch.export cannot record an OPF: the record would keep the example's "
+            "binding limits, and give wrong numbers for other inputs. Call the module, or use torch.compile"
+        )
     try:
         with disable_saved_tensors_hooks(""):  # which refuses while any are in force
             hooks: Any = nullcontext()
