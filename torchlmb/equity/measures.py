@@ -21,7 +21,7 @@ from torchlmb.tensors.checks import as_tensor, check, check_width
 def mean_burden(burden: Tensor, households: Any) -> Tensor:
     """The mean over households, with `households` (..., C). Each counts the same, rich or poor."""
     people = _population(burden, households)
-    return people.result(people.mean)
+    return people.result(people.mean())
 
 
 def aggregate_burden(burden: Tensor, income: Any) -> Tensor:
@@ -32,7 +32,7 @@ def aggregate_burden(burden: Tensor, income: Any) -> Tensor:
     burden, income = _by_group(burden, "income", income)
     check("income", income, lambda s: s > 0, INCOME_RULE, group_at)
     people = _population(burden, income.masked_fill(income.isinf(), 0.0), "income")
-    return people.result(people.mean)
+    return people.result(people.mean())
 
 
 def share_above(burden: Tensor, households: Any, threshold: float = 0.06, *, softness: float = 0.0) -> Tensor:
@@ -88,7 +88,6 @@ class _Population(NamedTuple):
     known: Tensor  # (...)
     dtype: torch.dtype
 
-    @property
     def mean(self) -> Tensor:
         return (self.weight * self.burden).sum(-1)
 
@@ -133,6 +132,6 @@ def _standing(key: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
 
 def _concentration(people: _Population, key: Tensor) -> Tensor:
     below, tied = _standing(key, people.weight)
-    mean = torch.where(people.known, people.mean, 1.0)
+    mean = torch.where(people.known, people.mean(), 1.0)
     check("burden", mean[..., None], lambda b: b > 0, "must be positive for an index", lambda _: "its mean")
     return people.result((people.weight * people.burden * (2 * below + tied - 1)).sum(-1) / mean)

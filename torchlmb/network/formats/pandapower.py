@@ -64,7 +64,8 @@ def _table(net: dict[str, Any], name: str) -> pd.DataFrame:
     if name not in net:
         return pd.DataFrame()
     split = json.loads(net[name]["_object"])
-    return pd.DataFrame(split["data"], index=split["index"], columns=split["columns"])
+    # An empty list would make an index of objects, which pandas 2 warns of joining to one of numbers.
+    return pd.DataFrame(split["data"], index=split["index"] or None, columns=split["columns"])
 
 
 def _values(table: pd.DataFrame, column: str, default: float) -> pd.Series:
