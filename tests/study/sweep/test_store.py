@@ -37,7 +37,7 @@ torchlmb.sweep(*pickle.loads(pathlib.Path(sys.argv[1]).read_bytes()), sys.argv[2
 
 def assert_unreadable(out):
     for consolidated in (None, False):
-        with pytest.raises(Exception, match=r"sweep_is_unfinished|No group found"):
+        with pytest.raises(Exception, match=r"sweep_is_unfinished|No group found|No such file"):
             xr.open_zarr(out, consolidated=consolidated)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import powerio
 
-from torchlmb.errors import InputError, listing
+from torchlmb.errors import InputError, listing, silenced
 from torchlmb.network.formats.case import Case
 from torchlmb.network.formats.exchange import from_module
 
@@ -29,8 +29,10 @@ def read_pandapower(module: powerio.PioModule, text: str, path: Path) -> Case:
         for name in names:
             case.column(table, name)[:] -= 1
     net = json.loads(text)["_object"]
-    units = pd.concat({kind: _table(net, kind) for kind in ("gen", "ext_grid", "sgen")})
-    branches = pd.concat({kind: _table(net, kind) for kind in ("line", "trafo")})
+    # pandas 2 warns of the dtypes of empty columns, but each column is converted as it is read.
+    with silenced(FutureWarning, "The behavior of .* concatenation"):
+        units = pd.concat({kind: _table(net, kind) for kind in ("gen", "ext_grid", "sgen")})
+        branches = pd.concat({kind: _table(net, kind) for kind in ("line", "trafo")})
     starts = _values(branches, "from_bus", np.nan).fillna(_values(branches, "hv_bus", np.nan))
     if not (
         np.array_equal(_values(units, "bus", np.nan), case.column("gen", "GEN_BUS"))
@@ -64,8 +66,7 @@ def _table(net: dict[str, Any], name: str) -> pd.DataFrame:
     if name not in net:
         return pd.DataFrame()
     split = json.loads(net[name]["_object"])
-    # An empty list would make an index of objects, which pandas 2 warns of joining to one of numbers.
-    return pd.DataFrame(split["data"], index=split["index"] or None, columns=split["columns"])
+    return pd.DataFrame(split["data"], index=split["index"], columns=split["columns"])
 
 
 def _values(table: pd.DataFrame, column: str, default: float) -> pd.Series:
