@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from torchlmb.census import (
         Assignment,
         assign_tracts,
+        read_assignment,
         read_brackets,
         read_income,
         read_locations,
@@ -41,9 +42,11 @@ if TYPE_CHECKING:
     from torchlmb.study.analysis import Study, run_study
     from torchlmb.study.demo import demo_island
     from torchlmb.study.export import read_jacobian, write_jacobian
+    from torchlmb.study.impact import Impact, run_impact
     from torchlmb.study.jacobian import Jacobian, labelled_jacobian
     from torchlmb.study.output import write_study
     from torchlmb.study.sweep import SweepCounts, sweep
+    from torchlmb.study.year.profile import read_profile
 else:
     __getattr__, __dir__ = exports(__name__)
 
@@ -59,6 +62,7 @@ __all__ = [
     "Factors",
     "FeederOPF",
     "FeederSolution",
+    "Impact",
     "InfeasibleError",
     "InputError",
     "Jacobian",
@@ -82,12 +86,15 @@ __all__ = [
     "labelled_jacobian",
     "mean_burden",
     "rank_upgrades",
+    "read_assignment",
     "read_brackets",
     "read_income",
     "read_jacobian",
     "read_locations",
     "read_network",
+    "read_profile",
     "read_tracts",
+    "run_impact",
     "run_study",
     "share_above",
     "split_by_bracket",

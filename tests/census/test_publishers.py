@@ -85,7 +85,7 @@ def test_our_labels_are_those_of_real_downloads(data):
                 if known := variables.lookup(code):
                     assert variables.agrees(known, label)
                     checked.add(code)
-    assert len(checked) == 13
+    assert len(checked) == 14
 
 
 @pytest.mark.parametrize("code", ["DP02PR_0001E", "B11001_E001", "B11001e1", "b11001_001"])

@@ -28,7 +28,7 @@ def test_tables_have_the_promised_columns_and_the_closed_form(cli):
     buses, own = table(), (LMP + DEMAND * SLOPE) * WEIGHT
     assert Path("out/buses.csv").read_text().splitlines()[0] == (
         "bus,name,demand_mw,households,household_income,lmp,price,burden,lmb,lmb_to_others,net_lmb,"
-        "lmb_per_household_mwh"
+        "lmb_per_household_mwh,monthly_bill,household_cost_per_mw,mean_burden_per_mw,burden_low,burden_high"
     )
     assert buses["bus"].tolist() == [7, 3]
     close(buses["burden"], LMP * DEMAND * WEIGHT)
@@ -82,7 +82,7 @@ def test_dc_lines_are_off_until_asked_for(cli):
 def test_shares(cli):
     cli(f"{RUN} --residential-share 0.4")
     close(table()["burden"], 0.4 * LMP * DEMAND * WEIGHT)
-    close(table()["lmb_per_household_mwh"], np.array([19, 60]) / INCOME)
+    close(table()["lmb_per_household_mwh"], (LMP + 0.4 * DEMAND * SLOPE) / INCOME)
     result = cli(f"{RUN} --household-kwh 10000")
     close(table()["burden"], LMP * 10 / INCOME)
     assert "use more than the whole load: 1 (7)" in result.out

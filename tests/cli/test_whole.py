@@ -36,13 +36,20 @@ def fresh_process(folder, *arguments):
 
 
 def test_the_import_is_light_and_the_demo_needs_no_files(tmp_path):
-    assert "made up" in fresh_process(tmp_path, "demo")
+    printed = fresh_process(tmp_path, "demo")
+    assert "made up" in printed
+    assert f"Start with {Path('torchlmb-demo/calibrated/report.html')}" in printed
     out = tmp_path / "torchlmb-demo"
     assert {path.name for path in out.iterdir()} == {
         *("buses.csv", "lmb.csv", "report.html", "study.json"),
         *("map.png", "burden.png", "lmb.png", "lmb_to_others.png", "lmb_matrix.png"),
+        *("burden_map.png", "cost_map.png", "calibrated"),
     }
     assert "made up" in (out / "report.html").read_text("utf-8")
+    impact = pd.read_csv(out / "calibrated/impact.csv").dropna()
+    assert np.average(impact["monthly_bill_before"], weights=impact["households"]) == pytest.approx(
+        0.32 * 550
+    )
 
 
 def test_hawaii(cli, data):
@@ -79,5 +86,7 @@ def test_texas_fits_in_2_gb_and_reports_its_cut_off(tmp_path, data):
     assert int(out.split()[-2]) * 1024 < 2e9
     for text in (out, (tmp_path / "out/report.html").read_text("utf-8")):
         assert "Distant tracts, left out as over 50 km" in text
+        assert "Tracts with no households: 52 " in text
+        assert "123,789 on 11.6 MW at RALLS 2 0 (bus 1091)" in text
     assert len(pd.read_csv(tmp_path / "out/buses.csv")) == 2000
-    assert len(list((tmp_path / "out").glob("*.png"))) == 5
+    assert len(list((tmp_path / "out").glob("*.png"))) == 6

@@ -9,7 +9,7 @@ import torchlmb
 from tests.study.files import DEMAND, LMP, SLOPE, WEIGHT
 from torchlmb import DCOPF, InputError, run_study
 from torchlmb.study.analysis import full_branches
-from torchlmb.study.utilities import read_utilities
+from torchlmb.study.bills.utilities import read_utilities
 
 
 def test_the_island_is_congested_and_smooth_and_its_lmb_is_the_finite_difference():
@@ -74,4 +74,6 @@ def test_a_masked_failure_is_no_study(two):
 
 def test_a_utility_is_one_however_it_is_typed(two, folder):
     (folder / "u.csv").write_text("bus,utility\n3,Island Power\n7,island  POWER\n")
-    assert read_utilities(folder / "u.csv", two[0], decimal=None) == (["Island Power"] * 2, None)
+    assert read_utilities(folder / "u.csv", two[0], decimal=None).to_dict("list") == {
+        "utility": ["Island Power"] * 2
+    }

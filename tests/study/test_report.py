@@ -58,7 +58,7 @@ def test_cells_are_not_formulas_and_read_back_exactly(written):
 def test_the_page_stands_alone_and_escapes_names(written):
     page = (written[1] / "report.html").read_text("utf-8")
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^#][^"]*)', page)} == {"data:"}
-    assert (page.count("<script"), page.count("<img"), page.count("</title>")) == (1, 5, 1)
+    assert (page.count("<script"), page.count("<img"), page.count("</title>")) == (1, 7, 1)
     assert "{{ 7*7 }}" in page
 
 
@@ -82,7 +82,7 @@ def test_the_table_sorts_in_a_browser(written, tmp_path):
     assert signed == sorted(signed)
     assert sorted(shown["names"]) == sorted(NAMES[1:])
     assert shown["title"] == r"Energy burden: $\no$ </title>"
-    assert shown["images"] == [True] * 5
+    assert shown["images"] == [True] * 7
 
 
 def test_causes_and_upgrades_have_their_closed_form(two):

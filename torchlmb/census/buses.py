@@ -85,8 +85,8 @@ def read_locations(path: FilePath, network: Network, *, decimal: str | None = No
     return frame
 
 
-def bus_positions(table: Table, network: Network) -> Ints:
-    """(R,) the position in the network of each row's `bus`. An unknown or repeated bus is an error."""
+def bus_positions(table: Table, network: Network, *, repeats: bool = False) -> Ints:
+    """(R,) the position in the network of each row's `bus`, which must be known, and as a rule given once."""
     column = table.column(*BUS_COLUMNS)
     position_of = {bus: position for position, bus in enumerate(network.bus_ids.tolist())}
     cells = table.text(column)
@@ -108,10 +108,10 @@ def bus_positions(table: Table, network: Network) -> Ints:
                 index, column, f"{cell!r} could be either of two buses: write it as plain digits"
             )
         (bus,) = buses
-        if bus in first:
+        if bus in first and not repeats:
             raise table.error(index, column, f"bus {bus} is a duplicate of row {table.rows[first[bus]]}")
         first[bus] = index
-    return np.array([position_of[bus] for bus in first], dtype=np.int64)
+    return np.array([position_of[bus] for (bus,) in readings], dtype=np.int64)
 
 
 def bus_frame(network: Network, households: Floats, income: Floats, lat: Floats, lon: Floats) -> pd.DataFrame:

@@ -50,6 +50,10 @@ class Places:
     notices: list[str]
     labels: dict[int, str]  # by column, where a download has a row of them
 
+    def take(self, indices: Sequence[int]) -> "Places":
+        """Some of the rows."""
+        return replace(self, table=self.table.take(indices), geoids=[self.geoids[index] for index in indices])
+
 
 @dataclass(frozen=True, eq=False)
 class _Ids:

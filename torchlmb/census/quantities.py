@@ -29,6 +29,8 @@ NAMES = {
     "lat": ("lat", "latitude", "intptlat", "intptlat20", "intptlat10"),
     "lon": ("lon", "longitude", "long", "lng", "intptlong", "intptlon", "intptlon20", "intptlon10"),
 }
+MEAN = ("mean household income", "mean income", *names_of("mean"))
+USE = ("household_kwh", "household_kwh (kWh/year)", "kwh per household")
 # The sum of a place's household incomes.
 AGGREGATE = ("aggregate household income", "aggregate income", *names_of("aggregate"))
 

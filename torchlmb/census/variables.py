@@ -15,11 +15,33 @@ class Variable(NamedTuple):
     reused: bool = False  # the code means something else in other years, so only a label can vouch for it
 
 
-BRACKET_EDGES = (0, 10_000, 15_000, 25_000, 35_000, 50_000, 75_000, 100_000, 150_000, 200_000)
-_BRACKETS = (
-    "Less than $10,000",
-    *(f"${low:,} to ${high - 1:,}" for low, high in pairwise(BRACKET_EDGES[1:])),
-    "$200,000 or more",
+class BracketTable(NamedTuple):
+    """A table of all households and then of those in each income bracket."""
+
+    prefix: str  # of its codes
+    label: str  # what stands before a bracket's own
+    edges: tuple[int, ...]  # the least income of each bracket
+    percent: bool  # or else counts
+
+    @property
+    def codes(self) -> list[str]:
+        return [f"{self.prefix}_{line:03}" for line in range(1, len(self.edges) + 2)]
+
+    @property
+    def brackets(self) -> list[str]:
+        inner = (f"${low:,} to ${high - 1:,}" for low, high in pairwise(self.edges[1:]))
+        return [f"Less than ${self.edges[1]:,}", *inner, f"${self.edges[-1]:,} or more"]
+
+
+_TOP = (75_000, 100_000, 125_000, 150_000, 200_000)
+BRACKET_TABLES = (
+    BracketTable("B19001", "Total:", (0, *range(10_000, 50_001, 5_000), 60_000, *_TOP), False),
+    BracketTable(
+        "S1901_C01",
+        "Households!!Total",
+        (0, 10_000, 15_000, 25_000, 35_000, 50_000, 75_000, 100_000, 150_000, 200_000),
+        True,
+    ),
 )
 _YEAR = "in the past 12 months (in inflation-adjusted dollars)"
 _BY_RACE = "HOUSEHOLD INCOME BY RACE AND HISPANIC OR LATINO ORIGIN OF HOUSEHOLDER!!Households"
@@ -32,6 +54,8 @@ VARIABLES = {
     "S1903_C03_001": Variable("income", f"Median income (dollars)!!{_BY_RACE}"),
     "S1903_C02_001": Variable("income", "Median income (dollars)!!Households", reused=True),  # up to 2016
     "DP03_0062": Variable("income", f"{_PROFILE}!!Median household income (dollars)"),
+    "S1901_C01_013": Variable("mean", "Households!!Mean income (dollars)"),
+    "DP03_0063": Variable("mean", f"{_PROFILE}!!Mean household income (dollars)"),
     "B19025_001": Variable("aggregate", f"Aggregate household income {_YEAR}"),
     "B11001_001": Variable("households", "Total:"),
     "S1901_C01_001": Variable("households", "Households!!Total"),
@@ -43,8 +67,9 @@ VARIABLES = {
     # Occupied housing units, which the Census defines to equal households.
     "B25003_001": Variable("households", "Total:!!Occupied housing units"),
     **{
-        f"S1901_C01_{line:03}": Variable("bracket", f"Households!!Total!!{bracket}")
-        for line, bracket in enumerate(_BRACKETS, 2)
+        code: Variable("bracket", f"{table.label}!!{bracket}")
+        for table in BRACKET_TABLES
+        for code, bracket in zip(table.codes[1:], table.brackets, strict=True)
     },
 }
 

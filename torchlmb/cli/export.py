@@ -29,6 +29,8 @@ class Input(StrEnum):
 _ONLY_FOR_BURDEN = (
     *("income", "tracts", "locations", "max_distance_km", "column", "residential_share", "household_kwh"),
     *("tariff", "adder", "margin", "utilities", "operating_cost", "per_bus"),
+    *("assignment", "mean_income", "brackets", "top_income"),
+    *("retail_price", "fixed_charge", "discount_percent", "discount_below"),
 )
 
 
@@ -44,29 +46,40 @@ def export(
 ) -> None:
     """Write a Jacobian of burden or prices, labelled with the case's ids, and its metadata."""
     from torchlmb.cli import loading
+    from torchlmb.cli.summary import progress_bar
+    from torchlmb.study.bills.calibration import bill_year
     from torchlmb.study.export import check_suffix, write_jacobian
-    from torchlmb.study.jacobian import labelled_jacobian
+    from torchlmb.study.jacobian import check_factored, label
+    from torchlmb.study.year.profile import as_profile
+    from torchlmb.study.year.solve import solve_year
 
     check_suffix(out)
-    inputs, settings = list(chain(*loading.input_files(options).values())), loading.settings(options)
+    name, inputs = wrt.replace("-", "_"), list(chain(*loading.input_files(options).values()))
+    check_factored(name, factored)
     if out.exists() and any(path.exists() and path.samefile(out) for path in inputs):
         raise InputError(f"{out} is one of the inputs: choose another --out")
-    with collect_notices() as notices:
+    with collect_notices() as notices, progress_bar("Solving") as progress:
         if of == Quantity.LMP:
             loading.refuse_unused(options, _ONLY_FOR_BURDEN, "--of lmb")
-            settings = {name: value for name, value in settings.items() if name not in _ONLY_FOR_BURDEN}
-        model = (
-            loading.load_model(options)
-            if of == Quantity.LMB
-            else loading.load_opf(options, loading.load_network(options))
-        )
-        jacobian = labelled_jacobian(model, wrt=wrt.replace("-", "_"), factored=factored)
+            settings = {
+                key: value for key, value in loading.settings(options).items() if key not in _ONLY_FOR_BURDEN
+            }
+            profile = as_profile(loading.load_profile(options))
+            year = solve_year(
+                loading.load_opf(options, loading.load_network(options)), profile, progress=progress
+            )
+            jacobian = label(year.opf, year.demand, None, name, factored, year)
+        else:
+            case = loading.load_case(options)
+            settings = loading.settings(case.options)
+            model, year, solve, *_ = bill_year(*case[1:], progress)
+            jacobian = label(model, year.demand, solve, name, factored, year)
         jacobian.metadata["options"] |= settings
         jacobian.metadata["notices"] = notices
         write_jacobian(jacobian, out, inputs=inputs)
-    units, name = jacobian.metadata["units"], printable(str(out))
+    units, file = jacobian.metadata["units"], printable(str(out))
     typer.echo(
-        f"Wrote {name} and {name}.json: {len(jacobian.rows):,} rows (bus) by {len(jacobian.columns):,} "
+        f"Wrote {file} and {file}.json: {len(jacobian.rows):,} rows (bus) by {len(jacobian.columns):,} "
         f"columns ({jacobian.columns.name}), in {units['of']} per {units['wrt']}."
     )
     print_notices(notices)

@@ -1,129 +1,236 @@
 """From the shared options to a network, its households, a tariff and a model."""
 
 import math
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import nn
 
-from torchlmb.census import Assignment, assign_tracts, read_brackets, read_income, read_locations, read_tracts
+from torchlmb.census import (
+    Assignment,
+    assign_tracts,
+    read_assignment,
+    read_brackets,
+    read_income,
+    read_locations,
+    read_tracts,
+)
+from torchlmb.census.brackets import TOP_INCOME, any_in_common, brackets_among
 from torchlmb.census.buses import has_load
+from torchlmb.census.quantities import announce
 from torchlmb.cli.messages import flag
-from torchlmb.cli.options import ModelOptions, TariffName
+from torchlmb.cli.options import Level, ModelOptions, StudyOptions, TariffName, flags_of
 from torchlmb.equity import BurdenModel, CostOfService, PassThrough, Wholesale
-from torchlmb.errors import InputError
+from torchlmb.equity.burden import HOURS_A_YEAR
+from torchlmb.errors import InfeasibleError, InputError, SolverError
 from torchlmb.network import Network, read_network
 from torchlmb.opf import DCOPF
+from torchlmb.study.bills.calibration import bill_year, check_price, mean_price
+from torchlmb.study.bills.customers import find_customers
+from torchlmb.study.bills.plausible import adder_notices
+from torchlmb.study.bills.terms import TERMS, Terms
+from torchlmb.study.bills.utilities import read_utilities
 from torchlmb.study.costs import read_with_costs
-from torchlmb.study.households import bus_burden
-from torchlmb.study.utilities import read_utilities
+from torchlmb.study.notices import flat_notices
+from torchlmb.study.year.profile import read_profile
+from torchlmb.study.year.solve import solve_year
 
 _TARIFF_FLAGS = {
     TariffName.PASS_THROUGH: ("adder", "margin"),
-    TariffName.COST_OF_SERVICE: ("utilities", "operating_cost", "per_bus"),
+    TariffName.COST_OF_SERVICE: ("operating_cost", "per_bus"),
 }
+_ONLY_FOR_TRACTS = ("max_distance_km", "column", "assignment", "mean_income", "brackets", "top_income")
 
 
-def load_model(options: ModelOptions, *, on_failure: Literal["raise", "mask"] = "raise") -> BurdenModel:
-    """The model with one customer group a bus, over a year."""
-    network = load_network(options)
-    burden = bus_burden(
-        network, load_households(options, network), options.residential_share, options.household_kwh
+class Case(NamedTuple):
+    """The options with their tariff settled, and then the arguments of `bill_year`."""
+
+    options: ModelOptions
+    opf: DCOPF
+    households: pd.DataFrame | Assignment
+    tariff: nn.Module
+    terms: Terms
+    brackets: pd.DataFrame | None
+    profile: pd.Series | None
+
+
+def load_case(options: ModelOptions) -> Case:
+    """Read every file, so that a mistake in any shows before the solving starts."""
+    network, utilities = load_network(options), None
+    if options.utilities is not None:
+        utilities = read_utilities(options.utilities, network, decimal=options.decimal)
+    terms = Terms(**{name: getattr(options, name) for name in TERMS}, utilities=utilities)
+    if terms.has("retail_price") and "tariff" not in options.typed:
+        options = replace(options, tariff=TariffName.PASS_THROUGH)
+    tariff, brackets, profile = (
+        load_tariff(options, network, terms),
+        load_brackets(options),
+        load_profile(options),
     )
-    return BurdenModel(
-        load_opf(options, network, on_failure=on_failure), burden, load_tariff(options, network)
+    households = load_households(options, network)
+    unasked = options.brackets is None and getattr(options, "by", None) != Level.BRACKET
+    if unasked and brackets is not None and not any_in_common(brackets, cast(Assignment, households).groups):
+        brackets = None
+    return Case(options, load_opf(options, network), households, tariff, terms, brackets, profile)
+
+
+def load_model(options: ModelOptions) -> BurdenModel:
+    """The model of a sweep, with one customer group a bus. It is calibrated at the case's own demand."""
+    refuse_unused(
+        options, ("profile", "profile_column"), "run, impact or export: give a sweep its hours as --scenarios"
     )
+    _, opf, households, tariff, terms, brackets, _ = load_case(options)
+    if terms.has("retail_price"):
+        model, year, *_ = bill_year(opf, households, tariff, terms, brackets)
+        announce(flat_notices(opf, year.mean(), None, diagonal=False))
+        return model
+    customers = find_customers(opf.network, households, terms, brackets, HOURS_A_YEAR)
+    announce(adder_notices(tariff))
+    # The scenarios may be sound even if the case's own demand is not, and then there is only less to check.
+    with suppress(InputError, InfeasibleError, SolverError), torch.no_grad():
+        year = solve_year(opf, None)
+        check_price(
+            customers, tariff, mean_price(year, year.linearise(tariff, customers.burden).priced.price)
+        )
+        announce(flat_notices(opf, year.mean(), None, diagonal=False))
+    return BurdenModel(opf, customers.burden, tariff)
 
 
 def load_network(options: ModelOptions) -> Network:
     if options.costs is None:
-        return read_network(options.case, format=options.case_format)
-    return read_with_costs(options.case, options.costs, format=options.case_format, decimal=options.decimal)
+        network = read_network(options.case, format=options.case_format)
+    else:
+        network = read_with_costs(
+            options.case, options.costs, format=options.case_format, decimal=options.decimal
+        )
+    if not options.zero_minimums:
+        return network
+    units = network.generators
+    return replace(network, generators=replace(units, minimum=np.minimum(units.minimum, 0.0)))
 
 
-def load_opf(
-    options: ModelOptions, network: Network, *, on_failure: Literal["raise", "mask"] = "raise"
-) -> DCOPF:
+def load_opf(options: ModelOptions, network: Network) -> DCOPF:
+    """The one place where the command line builds an OPF."""
     return DCOPF(
         network,
-        on_failure=on_failure,
         shedding_price=options.shedding_price,
         flow_penalty=options.flow_penalty,
         dc_lines=options.dc_lines,
         losses=options.losses,
+        spread=options.spread,
     )
+
+
+def load_profile(options: ModelOptions) -> pd.Series | None:
+    if options.profile is None:
+        refuse_unused(options, ("profile_column",), "--profile")
+        return None
+    return read_profile(options.profile, options.profile_column, decimal=options.decimal)
 
 
 def load_households(options: ModelOptions, network: Network) -> pd.DataFrame | Assignment:
     """A table by bus for `--income`, and an assignment for `--tracts`."""
     if (options.income is None) == (not options.tracts):
         raise InputError("give the households either as --income FILE or as --tracts FILE")
-    locations = None
+    locations, decimal = None, options.decimal
     if options.locations is not None:
-        locations = read_locations(options.locations, network, decimal=options.decimal)
+        locations = read_locations(options.locations, network, decimal=decimal)
     if options.income is not None:
-        refuse_unused(options, ("max_distance_km", "column"), "--tracts")
-        buses = read_income(options.income, network, decimal=options.decimal)
+        refuse_unused(options, (*_ONLY_FOR_TRACTS, "group_by"), "--tracts")
+        buses = read_income(options.income, network, decimal=decimal)
         if locations is not None:
             buses[["lat", "lon"]] = locations
             buses.attrs["notices"] += locations.attrs["notices"]
         return buses
-    tracts = read_tracts(*options.tracts or (), columns=_columns(options.column), decimal=options.decimal)
-    reach = {} if options.max_distance_km is None else {"max_distance_km": options.max_distance_km}
-    return assign_tracts(network, tracts, locations, **reach)
+    is_study = isinstance(options, StudyOptions)
+    tracts = read_tracts(
+        *options.tracts or (),
+        columns=_columns(options.column),
+        decimal=decimal,
+        mean_income=options.mean_income,
+        margins=is_study,
+        keep=getattr(options, "group_by", None) or (),
+    )
+    if options.assignment is not None:
+        refuse_unused(
+            options, ("max_distance_km",), "tracts to go to the nearest load, and not by --assignment"
+        )
+        given = read_assignment(options.assignment, network, decimal=decimal)
+        return assign_tracts(network, tracts, locations, assignment=given)
+    if options.max_distance_km is None:
+        return assign_tracts(network, tracts, locations)
+    return assign_tracts(network, tracts, locations, max_distance_km=options.max_distance_km)
 
 
-def load_brackets(path: Path | None, top_income: float | None, decimal: str | None) -> pd.DataFrame | None:
-    """The table of `--brackets`, if one is given."""
-    if path is None:
+def load_brackets(options: ModelOptions) -> pd.DataFrame | None:
+    """The table of `--brackets`, or else any brackets among `--tracts`."""
+    top = TOP_INCOME if options.top_income is None else options.top_income
+    if not isinstance(options, StudyOptions) and options.discount_percent is None:
+        refuse_unused(options, ("brackets", "top_income"), "--discount-percent, or else run or impact")
         return None
-    if top_income is None:
-        return read_brackets(path, decimal=decimal)
-    return read_brackets(path, top_income=top_income, decimal=decimal)
+    if options.brackets is not None:
+        return read_brackets(options.brackets, top_income=top, decimal=options.decimal)
+    if (brackets := brackets_among(options.tracts or (), top, options.decimal)) is None:
+        needs = "table B19001 or S1901, among --tracts or as --brackets FILE"
+        refuse_unused(options, ("top_income",), needs)
+        if getattr(options, "by", None) == Level.BRACKET:
+            raise InputError(f"--by bracket needs {needs}")
+    return brackets
 
 
-def load_tariff(options: ModelOptions, network: Network) -> nn.Module:
+def load_tariff(options: ModelOptions, network: Network, terms: Terms) -> nn.Module:
     for tariff, flags in _TARIFF_FLAGS.items():
         if tariff != options.tariff:
             refuse_unused(options, flags, f"--tariff {tariff}")
     for name in ("adder", "margin", "operating_cost"):
         if not math.isfinite(value := getattr(options, name) or 0.0):
             raise InputError(f"{flag(name)} must be finite, but is {value}")
-    if options.tariff == TariffName.WHOLESALE:
-        return Wholesale()
-    if options.tariff == TariffName.PASS_THROUGH:
+    for name in ("adder", "operating_cost"):
+        if terms.has("retail_price") and getattr(options, name) is not None:
+            raise InputError(f"--retail-price sets the {name.replace('_', ' ')}, so leave out {flag(name)}")
+    table = pd.DataFrame({"utility": "all"}, network.bus_ids) if terms.utilities is None else terms.utilities
+    if options.tariff != TariffName.COST_OF_SERVICE:
+        if "operating_cost" in table:
+            raise InputError(
+                f"the operating_cost column of {options.utilities} needs --tariff cost-of-service"
+            )
+        if options.tariff == TariffName.WHOLESALE:
+            return Wholesale()
         return PassThrough(options.adder or 0.0, options.margin or 0.0)
-    utility, cost = ["all"] * len(network.bus_ids), None
-    if options.utilities is not None:
-        utility, cost = read_utilities(options.utilities, network, decimal=options.decimal)
-    if cost is None:
-        cost = np.where(has_load(network), options.operating_cost or 0.0, 0.0)
-    elif options.operating_cost is not None:
+    if "operating_cost" in table and options.operating_cost is not None:
         raise InputError(f"{options.utilities} has an operating_cost column, so leave out --operating-cost")
-    return CostOfService(utility, cost, per_bus=options.per_bus)
+    cost = table.get("operating_cost", np.where(has_load(network), options.operating_cost or 0.0, 0.0))
+    return CostOfService(table["utility"], cost, per_bus=options.per_bus)
 
 
 def refuse_unused(options: ModelOptions, names: tuple[str, ...], needs: str) -> None:
     """A flag that would have no effect is a mistake, or the user would believe that it had one."""
-    given = {*settings(options), *input_files(options)}
     for name in names:
-        if name in given and getattr(options, name) != getattr(ModelOptions, name):
+        if name in options.typed and getattr(options, name) != getattr(type(options), name):
             raise InputError(f"{flag(name)} needs {needs}")
 
 
 def input_files(options: ModelOptions) -> dict[str, list[Path]]:
     """The files that were given, by option."""
-    lists = {name: value if isinstance(value, list) else [value] for name, value in asdict(options).items()}
+    lists = {name: value if isinstance(value, list) else [value] for name, value in _values(options).items()}
     return {name: paths for name, paths in lists.items() if paths and isinstance(paths[0], Path)}
 
 
 def settings(options: ModelOptions) -> dict[str, Any]:
     """The options that are set and are not files, as JSON holds them."""
     files = input_files(options)
-    return {name: value for name, value in asdict(options).items() if name not in files and value is not None}
+    return {
+        name: value for name, value in _values(options).items() if name not in files and value is not None
+    }
+
+
+def _values(options: ModelOptions) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in flags_of(options)}
 
 
 def _columns(pairs: list[str] | None) -> dict[str, str]:

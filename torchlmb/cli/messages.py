@@ -3,12 +3,11 @@
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from typing import Any
 
 import typer
 
-from torchlmb.cli.options import ModelOptions
+from torchlmb.cli.options import StudyOptions, flags_of
 from torchlmb.errors import (
     Fact,
     InfeasibleError,
@@ -27,8 +26,8 @@ UsageError: Any = typer.BadParameter.__base__
 MISTAKES = (InputError, InfeasibleError, SolverError, MemoryError, OSError)
 
 # The library's arguments that have a flag, and the flags that are not simply their names.
-_ARGUMENTS = {field.name for field in fields(ModelOptions)} | {"top_income"}
-_RENAMED = {"format": "--case-format", "columns": "--column"}
+_ARGUMENTS = {*flags_of(StudyOptions), "add_load", "add_generation", "raise_limit", "compare_sites"}
+_RENAMED = {"format": "--case-format", "columns": "--column", "keep": "--group-by"}
 
 # The library's advice, where it is more than the name of an argument. Each takes the fact's value.
 _REMEDIES = {
@@ -38,8 +37,9 @@ _REMEDIES = {
     "decimal": "--decimal . or --decimal ,",
     "losses": "leave out --losses",
     "mask": "",
-    "minimums": "lower the units' minimum outputs in the case",
+    "minimums": "pass --zero-minimums, which lets every unit go down to zero",
     "or none": "",
+    "profile_column": "name it with --profile-column",
     "spread": "",
     "tracts": "--tracts",
 }

@@ -1,65 +1,99 @@
-"""Write a study, and print its ranked table."""
+"""What the terminal shows of a study: its progress, its figures and its ranked table."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import typer
-from rich import box
+from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from torchlmb.cli.messages import print_notices, printable
-from torchlmb.study.analysis import ROUNDING, Study, full_branches, inhabited
-from torchlmb.study.output import write_study
+from torchlmb.cli.messages import print_notices, printable, with_flags
+from torchlmb.study.analysis import Study, full_branches, inhabited, sites, sites_differ
+from torchlmb.study.impact import Impact
+from torchlmb.study.notices import flat_advice, flat_buses
+from torchlmb.study.overview import cautions, overview
+from torchlmb.study.places import place
+from torchlmb.study.year.solve import ROUNDING, Progress
 
 _MOST_ROWS = 15
-_HEADINGS = (
-    "house-\nholds",
-    "income\n$/year",
-    "price\n$/MWh",
-    "burden\n%",
-    "LMB\n%/MW",
-    "to others\n%/MW",
-)
 
 
-def deliver(
-    study: Study,
-    out: Path,
-    notices: list[str],
-    inputs: Sequence[Path],
-    *,
-    geojson: Path | None = None,
-    tracts: bool = False,
-) -> None:
-    """Write the folder, then say what was found. `notices` is the list that `collect_notices` is filling."""
-    write_study(replace(study, notices=tuple(notices)), out, geojson=geojson, tracts=tracts, inputs=inputs)
-    buses = inhabited(study)
-    low, high = (f"{price:,.4f}" for price in buses["lmp"].agg(["min", "max"]))
+@contextmanager
+def progress_bar(title: str) -> Iterator[Progress]:
+    """A bar on standard error, from the first report of progress, if that is a terminal."""
+    columns = progress.BarColumn(), progress.MofNCompleteColumn(), "periods", progress.TimeRemainingColumn()
+    console = Console(stderr=True)
+    bar = progress.Progress(title, *columns, console=console, transient=True, disable=not console.is_terminal)
+    task = bar.add_task(title)
+
+    def advance(done: int, total: int) -> None:
+        bar.update(task, completed=done, total=total)
+        bar.start()
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+def print_study(study: Study, impacts: Sequence[Impact], notices: list[str], out: Path | None) -> None:
+    """`out` is the folder that it has been written to."""
+    buses, summary, periods = inhabited(study), overview(study), study.periods
+    low, high = (f"{price:z,.4f}" for price in buses["lmp"].agg(["min", "max"]))
     typer.echo(
         f"{printable(study.network.name)}: {len(study.buses):,} buses, "
         f"{study.buses['demand_mw'].sum():,.2f} MW, "
-        f"{buses['households'].sum():,.0f} households on {len(buses):,} buses.\n"
-        f"Cost {float(study.sensitivity.solution.cost):,.2f} $/h. "
-        f"LMP {low if low == high else f'{low} to {high}'} $/MWh. "
+        f"{summary.households:,.0f} households on {len(buses):,} buses.\n"
+        + ("" if periods is None else f"Means over {len(periods):,} periods. ")
+        + f"Cost {float(study.sensitivity.solution.cost):,.2f} $/h. "
+        f"Wholesale LMP {low if low == high else f'{low} to {high}'} $/MWh. "
         f"Full lines: {len(full_branches(study)):,}.\n"
+        f"The average bill is ${summary.monthly_bill:,.2f} a month, at a {summary.kind} price of "
+        f"{summary.cents:,.2f} cents a kWh. Mean burden {100 * summary.mean:,.2f} %; "
+        f"{100 * summary.above:.1f} % of households are over {100 * summary.threshold:g} %, "
+        f"by {summary.level}."
     )
+    typer.echo("These are not real bills: see the notices.\n" if cautions(study) else _new_load(study))
+    for impact in impacts:
+        totals = impact.totals
+        typer.echo(
+            f"With {printable(impact.change)}, and nothing else built:\n"
+            f"  households' bills change by {totals['household_cost']:+z,.0f} $ a year "
+            f"(first-order estimate {totals['household_cost_estimate']:+z,.0f}); {totals['rise_above']:,.0f} "
+            f"rise over {100 * summary.threshold:g} % and {totals['fall_below']:,.0f} fall below.\n"
+        )
     which = f"The {_MOST_ROWS} buses with the largest LMB" if len(buses) > _MOST_ROWS else "Buses by LMB"
     typer.echo(f"{which}, in % of income for 1 MW more all year:")
-    _print_table(study)
+    _print_table(study, summary.kind)
     print_notices(notices)
-    typer.echo(f"\nWrote the tables and figures to {printable(str(out))}. Start with report.html.")
+    if out is not None:
+        typer.echo(f"\nWrote the tables and figures to {printable(str(out))}. Start with report.html.")
 
 
-def _print_table(study: Study) -> None:
+def _new_load(study: Study) -> str:
+    cost, flat = sites(study)["household_cost_per_mw"], flat_buses(study.sensitivity)
+    at = study.buses.index.get_indexer(cost.index)
+    least, most = (f"{cost.iloc[k]:z,.2f}" + " (no finding: flat costs)" * bool(flat[at[k]]) for k in (0, -1))
+    where = f"{least} at every bus"
+    if sites_differ(study):
+        where = f"from {least} at {place(study.network, at[0])} to {most} at {place(study.network, at[-1])}"
+    return printable(f"1 MW of new load costs all households together, in $ a year, {where}.") + "\n"
+
+
+def _print_table(study: Study, kind: str) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     table.add_column("bus", justify="right")
     table.add_column("name", no_wrap=True, max_width=16)
-    for heading in _HEADINGS:
+    headings = ("house-\nholds", "income\n$/year", f"{kind}\n$/MWh", "bill\n$/month", "burden\n%")
+    for heading in (*headings, "LMB\n%/MW", "to others\n%/MW"):
         table.add_column(heading, justify="right", no_wrap=True)
-    for row in inhabited(study).nlargest(_MOST_ROWS, "lmb").itertuples():
+    buses = study.buses.assign(flat=flat_buses(study.sensitivity))
+    rows = buses[buses["households"] > 0].nlargest(_MOST_ROWS, "lmb")
+    for row in rows.itertuples():
         to_others = row.lmb_to_others if abs(row.lmb_to_others) > ROUNDING * abs(row.lmb) else 0.0
         table.add_row(
             str(row.Index),
@@ -67,9 +101,12 @@ def _print_table(study: Study) -> None:
             f"{row.households:,.0f}",
             f"{row.household_income:,.0f}",
             f"{row.price:,.2f}",
+            f"{row.monthly_bill:,.2f}",
             f"{100 * row.burden:,.2f}",
             f"{100 * row.lmb:#.3g}".rstrip("."),
-            f"{100 * to_others:#.3g}".rstrip("."),
+            f"{100 * to_others:#.3g}".rstrip(".") + " *" * row.flat,
         )
     # In a narrow terminal rich would cut digits off, where the terminal itself only wraps them.
     Console(width=120, highlight=False).print(table)
+    if rows["flat"].any():
+        typer.echo("* No finding, as costs are flat there. " + with_flags(flat_advice(study.billed.year.opf)))

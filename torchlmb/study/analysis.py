@@ -1,27 +1,29 @@
-"""One study: prices, burden and LMB at a case's own demand, held for a year."""
+"""One study: prices, bills, burden and the LMB over a year."""
 
-import warnings
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import nn
 
 from torchlmb.census.assign import Assignment
-from torchlmb.census.brackets import split_by_bracket
+from torchlmb.census.quantities import announce
 from torchlmb.equity.burden import HOURS_A_YEAR
-from torchlmb.equity.linearisation import Linearisation, Marginals
 from torchlmb.equity.model import BurdenModel
-from torchlmb.errors import InputError, Notice, listing
+from torchlmb.errors import InputError, check_kind
 from torchlmb.network.grid import Network
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.opf.solution import Sensitivity
-from torchlmb.study.households import bus_burden, bus_table, use_notices
+from torchlmb.study.bills.calibration import Billed, bill_year
+from torchlmb.study.bills.customers import Customers
+from torchlmb.study.bills.terms import Terms
 from torchlmb.study.jacobian import Jacobian, label
-
-# Relative to its scale, what is smaller than this is rounding.
-ROUNDING = 1e-12
+from torchlmb.study.notices import shedding_notices
+from torchlmb.study.results import result_tables
+from torchlmb.study.who import THRESHOLD, Groupings, find_groupings
+from torchlmb.study.year.solve import ROUNDING, Progress, solve_year
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +31,29 @@ class Study:
     """What `run_study` found. Burden is a fraction of income, and LMB is for 1 MW held for a year."""
 
     network: Network
-    model: BurdenModel  # with one customer group a bus
-    sensitivity: Sensitivity  # the dispatch, and the lines that bind
+    model: BurdenModel  # with one customer group a bus, and the tariff as calibrated
+    sensitivity: Sensitivity  # the dispatch, and the lines that bind; with a profile, means over time
     buses: pd.DataFrame  # indexed by bus id, with the columns of buses.csv
     tracts: pd.DataFrame | None  # a row for each tract at each of its buses
     brackets: pd.DataFrame | None  # a row for each income bracket of those
     locations: pd.DataFrame  # `lat` and `lon` by bus id, NaN where unknown
     lmb: Jacobian  # factored, under a tariff of this package
     notices: tuple[str, ...]
-    solve: Linearisation | None = field(default=None, repr=False)  # which the report reads again
+    # What reports and impacts read again. A study that was stored without them gets them from `complete`.
+    billed: Billed = field(default=None, repr=False)  # type: ignore[assignment]
+    groupings: Groupings = field(default=Groupings({}), repr=False)
+
+    @property
+    def who(self) -> pd.DataFrame:
+        """A row for all households, and for each income band, county, utility and group of `group_by`."""
+        return self.groupings.table(complete(self).billed.customers, self.buses["price"].to_numpy())
+
+    @property
+    def periods(self) -> pd.DataFrame | None:
+        """A row for each period of the profile."""
+        if self.billed is None or self.billed.year.profile is None:
+            return None
+        return self.billed.year.periods.drop(columns="tied")
 
 
 def run_study(
@@ -48,61 +64,85 @@ def run_study(
     residential_share: float | None = None,
     household_kwh: float | None = None,
     brackets: pd.DataFrame | None = None,
+    retail_price: float | None = None,
+    fixed_charge: float | None = None,
+    discount_percent: float | None = None,
+    discount_below: float | None = None,
+    utilities: pd.DataFrame | None = None,
+    profile: Any = None,
+    group_by: Iterable[str] = (),
+    threshold: float = THRESHOLD,
+    progress: Progress | None = None,
 ) -> Study:
-    """Price the network's own demand, and find each bus's burden and LMB.
+    """Price a year of the network's demand, and find each bus's bills, burden and LMB.
 
     Args:
         households: as from `read_income` or `assign_tracts`. The latter gives results by tract too.
         residential_share: the part of each bus's demand that households use; all of it by default.
         household_kwh: instead, a household's yearly use, from which each bus's share follows.
         brackets: as from `read_brackets`, for results by income bracket.
+        retail_price: the households' average all-in price, in cents a kWh. It sets the adder of a
+            `PassThrough`, which is then the default tariff, or the operating cost of a `CostOfService`.
+        fixed_charge: $ a month, for each household.
+        discount_percent: taken off the bills of households whose income is under `discount_below` $ a year.
+        utilities: by bus id, `utility` and any of its own `retail_price`, `fixed_charge` and `household_kwh`.
+        profile: (T,) system loads. Each period is the case's demand × load / the largest load, and they share
+            the year equally. Without it the case's demand lasts all year.
+        group_by: columns of the tracts' table by which `Study.who` divides the households too.
+        threshold: the burden that counts as high.
+        progress: called with the number of periods that are done, and the number in all.
     """
     if not isinstance(opf, DCOPF):
         raise InputError(f"opf must be a DCOPF, as in DCOPF(network), not a {type(opf).__name__}")
-    if brackets is not None and not isinstance(households, Assignment):
-        raise InputError("brackets divide tracts, so households must come from assign_tracts")
-    network = opf.network
-    people = bus_table(network, households)
-    burden = bus_burden(network, people, residential_share, household_kwh)
-    model, demand = BurdenModel(opf, burden, tariff), network.demand.to(opf.flow_limit.device)
-    with torch.no_grad():
-        solve = model.linearise(demand)
-        lmb, sensitivity = label(model, demand, solve, "demand", factored=solve.closed_form)
-        marginals = solve.marginals()
-    share = burden.share.numpy()
-    buses = _bus_results(network, people, marginals, share)
-
-    tracts = by_bracket = None
-    if isinstance(households, Assignment):
-        notices, tracts = [*households.notices], _group_results(households.groups, buses, share)
-        if brackets is not None:
-            split = split_by_bracket(households.groups, brackets)
-            notices += [*brackets.attrs.get("notices", ()), *split.attrs["notices"]]
-            by_bracket = _group_results(split, buses, share)
-    else:
-        notices = [*households.attrs.get("notices", ())]
-    notices += use_notices(network, people["households"].to_numpy(), share)
-    for notice in _price_notices(opf, sensitivity, buses):
-        warnings.warn(notice, Notice, stacklevel=2)
-        notices.append(notice)
-    notices = list(dict.fromkeys([*network.notices, *notices, *lmb.metadata["notices"]]))
+    terms = Terms(
+        residential_share,
+        household_kwh,
+        retail_price,
+        fixed_charge,
+        discount_percent,
+        discount_below,
+        utilities,
+    )
+    table = terms.checked_utilities(opf.network)
+    tracts = households.tracts if isinstance(households, Assignment) else None
+    groupings = find_groupings(tracts, None if table is None else table["utility"], group_by, threshold)
+    billed = bill_year(opf, households, tariff, terms, brackets, profile, progress)
+    model, year, solve, customers, notices = billed
+    lmb = label(model, year.demand, solve, "demand", solve.closed_form, year)
+    lmb.metadata["options"] |= {name: float(value) for name, value in terms.numbers().items()} | (
+        {"calibrated": True} if terms.has("retail_price") else {}
+    )
+    announce(unserved := shedding_notices(year))
+    notices = tuple(dict.fromkeys([*opf.network.notices, *notices, *unserved, *lmb.metadata["notices"]]))
+    places = customers.buses[["lat", "lon"]]
     return Study(
-        network,
-        model,
-        sensitivity,
-        buses,
-        tracts,
-        by_bracket,
-        people[["lat", "lon"]],
-        lmb,
-        tuple(map(str, notices)),
-        solve,
+        opf.network, model, year.mean(), *result_tables(billed), places, lmb, notices, billed, groupings
     )
 
 
-def solve_of(study: Study) -> Linearisation:
-    """The solve that a study came from. One that was stored without it is solved again."""
-    return study.solve or study.model.linearise(study.network.demand.to(study.sensitivity.rows))
+def complete(study: Study) -> Study:
+    """The study with all that this release reads. One that was stored by an earlier one is solved again."""
+    check_kind(study, "study", Study, "run_study")
+    if study.billed is not None:
+        return study
+    model, buses = study.model, study.buses
+    count, share = buses["households"], model.burden.share.cpu().numpy()
+    mwh = (HOURS_A_YEAR * buses["demand_mw"] * share / count).where(count > 0, 0.0).to_numpy()
+
+    def with_terms(groups: Any, ids: Any) -> pd.DataFrame:
+        at, total = buses.index.get_indexer(ids), groups["households"] * groups["household_income"]
+        return groups.assign(
+            position=at, total_income=total.where(total > 0, np.inf), mwh=mwh[at], fixed=0.0, paid=1.0
+        )
+
+    finer = (
+        None if each is None else with_terms(each, each["bus"]) for each in (study.tracts, study.brackets)
+    )
+    customers = Customers(with_terms(buses, buses.index), *finer, model.burden)
+    year = solve_year(model.opf, None)
+    billed = Billed(model, year, year.linearise(model.tariff, model.burden), customers, ())
+    buses, tracts, brackets = result_tables(billed)
+    return replace(study, buses=buses, tracts=tracts, brackets=brackets, billed=billed)
 
 
 def inhabited(study: Study) -> pd.DataFrame:
@@ -111,74 +151,22 @@ def inhabited(study: Study) -> pd.DataFrame:
 
 
 def full_branches(study: Study) -> np.ndarray:
-    """The positions of the branches whose limits shape the prices."""
+    """The positions of the branches whose limits shape the prices, at any time."""
     branches = study.sensitivity.branches.cpu().numpy()
     duals, lmp = study.sensitivity.duals.abs().cpu().numpy(), study.buses["lmp"].abs().max()
     binding = branches[(branches >= 0) & (duals > ROUNDING * lmp)]
     # Under a flow penalty every branch has a multiplier, full or not.
     if study.lmb.metadata["options"]["flow_penalty"]:
-        flow = study.sensitivity.solution.flow.abs().cpu().numpy()
-        return binding[flow[binding] >= study.network.branches.limit[binding] * (1 - 1e-9)]
+        return binding[complete(study).billed.year.full_hours[binding] > 0]
     return binding
 
 
-def _bus_results(
-    network: Network, people: pd.DataFrame, marginals: Marginals, share: np.ndarray
-) -> pd.DataFrame:
-    lmp, price, burden, own, to_others, net = (values.cpu().numpy() for values in marginals)
-    count = people["households"].to_numpy()
-    columns = {
-        "name": network.buses.names,
-        "demand_mw": network.buses.demand,
-        "households": count,
-        "household_income": people["household_income"].to_numpy(),
-        "lmp": lmp,
-        "price": price,
-        "burden": burden,
-        "lmb": own,
-        "lmb_to_others": to_others,
-        "net_lmb": net,
-        "lmb_per_household_mwh": own * count / (HOURS_A_YEAR * share),
-    }
-    return pd.DataFrame(columns, pd.Index(network.bus_ids, name="bus"))
+def sites(study: Study) -> pd.DataFrame:
+    """The rows of the buses with load, from where new load costs households least to where it costs most."""
+    return study.buses[study.buses["demand_mw"] > 0].sort_values("household_cost_per_mw", kind="stable")
 
 
-def _group_results(groups: pd.DataFrame, buses: pd.DataFrame, share: np.ndarray) -> pd.DataFrame:
-    """All households at a bus pay the same bill, so a group's figures are its bus's at its own income."""
-    position = groups["position"].to_numpy()
-    at = buses.iloc[position].set_axis(groups.index)
-    ratio = at["household_income"] / groups["household_income"]
-    kept = ("geoid", "bracket", "bus", "distance_km", "households", "household_income", "imputed")
-    table = groups[[name for name in kept if name in groups]].assign(
-        demand_mw=at["demand_mw"] * share[position] * groups["share"],
-        price=at["price"],
-        **{name: at[name] * ratio for name in ("burden", "lmb", "lmb_per_household_mwh")},
-    )
-    table.attrs = {}
-    return table
-
-
-def _price_notices(opf: DCOPF, sensitivity: Sensitivity, buses: pd.DataFrame) -> list[str]:
-    network, notices = opf.network, []
-    shed = sensitivity.solution.shed.cpu().numpy()
-    if (short := shed > 1e-9 * np.abs(network.buses.demand).sum()).any():
-        notices.append(
-            f"{shed.sum():,.6g} MW of demand goes unserved, at bus {listing(network.bus_ids[short])}. Prices "
-            "follow from the shedding price, and bills count the whole demand, served or not."
-        )
-        at_cap = np.isclose(buses["lmp"], opf.options.shedding_price or 0.0, rtol=1e-9)
-        if (tied := at_cap & (network.buses.demand > 0)).sum() > 1 and (shed < network.buses.demand)[
-            tied
-        ].any():
-            notices.append(
-                f"Which buses go short is arbitrary: {tied.sum():,} pay the shedding price, and they are "
-                "shed in the order of the case file. Other splits among them may cost just the same."
-            )
-    if sensitivity.response.abs().max() <= ROUNDING * buses["lmp"].abs().max():
-        notice = (
-            "Every price is set by a cost that is linear in output, so a little more demand changes no LMP."
-        )
-        if buses["lmb_to_others"].abs().max() <= ROUNDING * buses["lmb"].abs().max():
-            notice += " The LMB matrix is therefore diagonal, and the LMB to others is zero."
-        notices.append(f"{notice} Quadratic costs make prices respond.")
-    return notices
+def sites_differ(study: Study) -> bool:
+    """Whether it matters, beyond rounding, where new load goes."""
+    cost = sites(study)["household_cost_per_mw"]
+    return bool(cost.max() - cost.min() > 1e-6 * max(cost.abs().max(), 1.0))

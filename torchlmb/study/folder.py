@@ -51,6 +51,11 @@ def read_record(path: Path) -> dict[str, Any] | None:
     return record if isinstance(record.get("files"), dict) else None
 
 
+def check_folder(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but the results need a folder")
+
+
 @contextmanager
 def replacing(path: Path, metadata: Mapping[str, Any], *, overwrite: bool = False) -> Iterator[Path]:
     """A scratch folder whose files, if the block succeeds, replace those that the record at `path` lists.
@@ -58,9 +63,7 @@ def replacing(path: Path, metadata: Mapping[str, Any], *, overwrite: bool = Fals
     The new record holds `metadata` and the files' hashes. Unless `overwrite`, a file in the way that the
     earlier record does not list is an error. After any error the folder is as it was.
     """
-    folder = path.parent
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, but the results need a folder")
+    check_folder(folder := path.parent)
     made = [each for each in (folder, *folder.parents) if not each.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     try:

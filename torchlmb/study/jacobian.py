@@ -1,6 +1,7 @@
 """Jacobians of burden and of prices, labelled with the case's ids."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, cast
 
@@ -9,9 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlmb.equity.factors import Factors
+from torchlmb.equity.factors import Factors, bill_factors, by_bus
 from torchlmb.equity.linearisation import Linearisation
 from torchlmb.equity.model import BurdenModel
+from torchlmb.equity.pricing import retail
 from torchlmb.equity.room import require_room
 from torchlmb.errors import InfeasibleError, InputError, Notice, listing
 from torchlmb.lazy import importing
@@ -19,13 +21,10 @@ from torchlmb.network.grid import Network
 from torchlmb.opf.dc.inputs import INPUTS
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.opf.solution import BALANCE, Sensitivity
+from torchlmb.study.notices import flat_notices, kink_notices
+from torchlmb.study.year.solve import CHUNK_ENTRIES, ROUNDING, Year, at_limit
 from torchlmb.tensors.checks import as_tensor
 from torchlmb.tensors.modules import provides
-
-KINK = (
-    "This demand lies at a kink of the prices, where a unit or a line has just reached its limit. The "
-    "derivatives are one-sided: a little more demand and a little less have different effects."
-)
 
 # Rows in one backward pass. Memory grows with it, and speed hardly does.
 _CHUNK = 64
@@ -62,8 +61,7 @@ def labelled_jacobian(
         raise InputError(f"model must be a DCOPF or a BurdenModel of one, not a {type(opf).__name__}")
     if wrt not in INPUTS:
         raise InputError(f"wrt is {wrt!r}; choose from {listing(INPUTS)}")
-    if factored and wrt != "demand":
-        raise InputError("only the Jacobian with respect to demand has a factored form")
+    check_factored(wrt, factored)
     network, device = opf.network, opf.flow_limit.device
     demand = (
         as_tensor("demand", network.demand if demand is None else demand).detach().to(device, torch.float64)
@@ -72,55 +70,88 @@ def labelled_jacobian(
         raise InputError(f"demand must be one scenario, but has shape {tuple(demand.shape)}")
     with torch.no_grad():
         solve = model.linearise(demand) if isinstance(model, BurdenModel) else None
-    return label(model, demand, solve, wrt, factored)[0]
+    return label(model, demand, solve, wrt, factored)
+
+
+def check_factored(wrt: str, factored: bool) -> None:
+    if factored and wrt != "demand":
+        raise InputError("only the Jacobian with respect to demand has a factored form")
 
 
 @torch.no_grad()
 def label(
-    model: BurdenModel | DCOPF, demand: Tensor, solve: Linearisation | None, wrt: str, factored: bool
-) -> tuple[Jacobian, Sensitivity]:
-    """The same from a burden model's solve, if there is one, with the OPF's sensitivity."""
+    model: BurdenModel | DCOPF,
+    demand: Tensor,
+    solve: Linearisation | None,
+    wrt: str,
+    factored: bool,
+    year: Year | None = None,
+) -> Jacobian:
+    """The same from a burden model's solve or a solved year. A year's LMPs are means weighted by energy."""
     opf = cast(DCOPF, model.opf) if isinstance(model, BurdenModel) else model
-    network, sensitivity = opf.network, (solve and solve.sensitivity) or opf.sensitivity(demand)
+    network = opf.network
+    sensitivity = (
+        year.solved.sensitivity if year else (solve and solve.sensitivity) or opf.sensitivity(demand)
+    )
     if not sensitivity.solution.solved.all():
         raise InfeasibleError('the OPF has no solution; on_failure="raise" gives the cause')
-    notices = _one_sided(opf, sensitivity, wrt)
-    for notice in notices:
-        warnings.warn(notice, Notice, stacklevel=2)
-
+    if year is not None and year.profile is None:
+        year = None
     rows = pd.Index(network.bus_ids, name="bus")
     if isinstance(model, BurdenModel):
         rows = rows[model.burden.positions(len(rows)).cpu().numpy()]
     axis, unit = INPUTS[wrt]
     of, of_unit = ("burden", "fraction of income") if isinstance(model, BurdenModel) else ("lmp", "$/MWh")
     labels, described = _columns(network, axis)
+    if wrt == "demand" and solve is not None:
+        values = solve.factors() if factored else solve.matrix()
+    elif wrt == "demand" and provides(opf, "linearise"):
+        values = _of_prices(sensitivity, factored, year)
+    elif factored:
+        raise InputError(f"a {type(opf).__name__} with a forward of its own has no factored Jacobian")
+    elif year is not None and year.condensed:
+        values = _over_the_year(year, solve, wrt, len(rows))
+    else:
+        values = _by_autograd(model, demand, wrt, demand if wrt == "demand" else getattr(opf, wrt), len(rows))
+
+    notices = _one_sided(opf, sensitivity, wrt, year)
+    if wrt == "demand":
+        diagonal = solve is not None and _is_diagonal(values, solve.priced.bus)
+        notices += flat_notices(opf, sensitivity, year.periods if year else None, diagonal)
+    for notice in notices:
+        warnings.warn(notice, Notice, stacklevel=2)
     metadata = {
         "of": of,
         "wrt": wrt,
         "units": {"of": of_unit, "wrt": unit},
         "network": network.name,
         "smooth": bool(sensitivity.solution.smooth.all()),
-        "options": _options(model, opf),
-        "notices": [*network.notices, *notices],
+        "options": _options(model, opf) | ({"periods": len(year.periods)} if year else {}),
+        "notices": [*network.notices, *map(str, notices)],
         **described,
     }
-    if wrt == "demand" and solve is not None:
-        values = solve.factors() if factored else solve.matrix()
-    elif wrt == "demand" and provides(opf, "linearise"):
-        values = _of_prices(sensitivity, factored)
-    elif factored:
-        raise InputError(f"a {type(opf).__name__} with a forward of its own has no factored Jacobian")
-    else:
-        values = _by_autograd(model, demand, wrt, demand if wrt == "demand" else getattr(opf, wrt), len(rows))
     on_host = Factors(*(part.cpu() for part in values)) if isinstance(values, Factors) else values.cpu()
-    return Jacobian(on_host, rows, pd.Index(labels, name=axis), metadata), sensitivity
+    return Jacobian(on_host, rows, pd.Index(labels, name=axis), metadata)
 
 
-def _of_prices(sensitivity: Sensitivity, factored: bool) -> Tensor | Factors:
-    lmp = sensitivity.solution.lmp
-    rows = sensitivity.rows if sensitivity.unserved is None else sensitivity.rows * ~sensitivity.unserved
-    bus = torch.arange(len(lmp), device=lmp.device)
-    factors = Factors(torch.zeros_like(lmp), rows.T @ sensitivity.response, rows, bus)
+def _is_diagonal(values: Tensor | Factors, bus: Tensor) -> bool:
+    """Whether no bus has any effect on the others, taken together."""
+    if isinstance(values, Factors):
+        own, net = values.own(), values.column_sums()
+    else:
+        own, net = values.gather(1, bus[:, None])[:, 0], values.sum(0)
+    return bool((net - by_bus(own, bus, len(net))).abs().max() <= ROUNDING * own.abs().max())
+
+
+def _of_prices(sensitivity: Sensitivity, factored: bool, year: Year | None) -> Tensor | Factors:
+    lmp, rows, unserved = sensitivity.solution.lmp, sensitivity.rows, sensitivity.unserved
+    bus, responds = torch.arange(rows.shape[-1], device=lmp.device), 1.0 if unserved is None else ~unserved
+    if year is None:
+        rows = rows * responds
+        factors = Factors(torch.zeros_like(lmp), rows.T @ sensitivity.response, rows, bus)
+    else:
+        exposed = torch.ones_like(lmp) * responds
+        factors = bill_factors(sensitivity, 0 * lmp, exposed, year.weights, rows, sensitivity.response)
     if factored:
         return factors
     require_room((len(bus), len(bus)), 1, lmp.device, "The factored form is far smaller.")
@@ -138,17 +169,38 @@ def _by_autograd(model: BurdenModel | DCOPF, demand: Tensor, name: str, at: Tens
         return torch.func.jacrev(output, chunk_size=_CHUNK)(at.detach())
 
 
-def _one_sided(opf: DCOPF, sensitivity: Sensitivity, wrt: str) -> list[str]:
+def _over_the_year(year: Year, solve: Linearisation | None, name: str, rows: int) -> Tensor:
+    """A year that can be condensed has bills that are affine in its LMPs, so its chunks' Jacobians add up."""
+    at = getattr(year.opf, name).detach()
+    require_room((rows, len(at)), 3, at.device, "Take the gradient of the sum that you need instead.")
+
+    def output(value: Tensor, demand: Tensor, mix: Callable[[Tensor], Tensor]) -> Tensor:
+        lmp = mix(year.opf(demand, **{name: value}).lmp)
+        if solve is None:
+            return year.weights @ lmp
+        price = retail(solve.tariff, lmp, solve.priced.demand, year.hours, lmp.dtype)
+        return solve.priced._replace(price=price).burden
+
+    parts = (
+        torch.func.jacrev(output, chunk_size=_CHUNK)(at, *each) for each in year.chunks(CHUNK_ENTRIES // 16)
+    )
+    with importing:
+        return sum(parts, at.new_zeros(()))
+
+
+def _one_sided(opf: DCOPF, sensitivity: Sensitivity, wrt: str, year: Year | None) -> list[str]:
     """Prices can be smooth in demand and still have a kink in a limit that another limit duplicates."""
-    notices = [] if sensitivity.solution.smooth.all() else [KINK]
+    if year is None:
+        full = torch.atleast_2d(at_limit(sensitivity.solution.flow, opf.flow_limit)).any(0).cpu().numpy()
+        smooth = sensitivity.solution.smooth.cpu().numpy()
+    else:
+        full, smooth = year.full_hours > 0, year.periods["smooth"].to_numpy()
+    notices = kink_notices(opf.network, smooth, full)
     if wrt == "flow_limit":
-        limit = opf.flow_limit
-        flow = sensitivity.solution.flow[..., : len(limit)].abs()
-        full = torch.atleast_2d((flow >= limit * (1 - 1e-9)) & (flow > 0)).any(0)
         islands = int((sensitivity.branches == BALANCE).sum())
         if full.sum() > torch.linalg.matrix_rank(sensitivity.rows) - islands:
             notices.append(
-                f"Some of the full branches (rows {listing(full.nonzero()[:, 0].add(1).tolist())}) reach "
+                f"Some of the full branches (rows {listing(np.flatnonzero(full) + 1)}) reach "
                 "their limits together, as parallel lines do. Raising one alone may change nothing: only "
                 "the sum of their columns, for limits that move in step, is a derivative."
             )
@@ -179,5 +231,8 @@ def _columns(network: Network, axis: str) -> tuple[np.ndarray, dict[str, Any]]:
 def _options(model: BurdenModel | DCOPF, opf: DCOPF) -> dict[str, Any]:
     options = asdict(opf.options) | {"losses": opf.base_flow is not None}
     if isinstance(model, BurdenModel):
-        options |= {"tariff": type(model.tariff).__name__, "hours": float(model.hours.detach().sum())}
+        options |= {
+            "tariff": type(model.tariff).__name__,
+            "hours": round(float(model.hours.detach().sum()), 9),
+        }
     return options

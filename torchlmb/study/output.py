@@ -1,19 +1,23 @@
 """A study as a folder of tables, figures and a report."""
 
+import datetime
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from torchlmb.equity.factors import Factors
-from torchlmb.errors import Notice, check_kind, silenced
-from torchlmb.study.analysis import Study
+from torchlmb.errors import InputError, Notice, check_kind, silenced
+from torchlmb.study.analysis import Study, complete, sites_differ
 from torchlmb.study.export import write_jacobian
 from torchlmb.study.folder import hash_inputs, replacing
+from torchlmb.study.impact import Impact
 from torchlmb.tables.text import FilePath, as_path
 
 if TYPE_CHECKING:
@@ -21,6 +25,9 @@ if TYPE_CHECKING:
 
 # At about 22 bytes an entry, lmb.csv would pass 500 MB.
 MOST_DENSE_BUSES = 5000
+
+# What follows an impact's name in that of each of its tables.
+_IMPACT_TABLES = ("", "_tracts", "_who")
 
 # What a spreadsheet would run as a formula. A leading apostrophe is marked too, so that it can be undone.
 _FORMULA = re.compile(r"^(?=['\t\r\n]|\s*[=+\-@＝＋－＠])")
@@ -33,42 +40,90 @@ def write_study(
     geojson: FilePath | None = None,
     tracts: bool = True,
     inputs: Iterable[FilePath] = (),
+    impacts: Iterable[Impact] = (),
+    about: str | None = None,
+    command: str | None = None,
 ) -> None:
     """Write the tables, the figures, report.html and study.json, in place of an earlier study's files.
 
     `geojson` holds tract polygons for the map. `tracts=False` leaves out tracts.csv. `inputs` are the files
-    that the study came from, whose hashes study.json records. If it fails, the folder is as it was.
+    that the study came from, whose hashes study.json records. `impacts` come from `run_impact` on this study.
+    The report opens with `about`, a line that says what the grid is, and records the `command` that made it.
+    If it fails, the folder is as it was.
     """
     # Imported here to keep matplotlib out of `import torchlmb`.
     from torchlmb.study.report import render
 
-    check_kind(study, "study", Study, "run_study")
+    study, impacts, date = complete(study), _checked(study, impacts), datetime.date.today()
     metadata: dict[str, Any] = {
         "network": study.network.name,
         "options": study.lmb.metadata["options"],
         "inputs": hash_inputs(inputs),
+        "date": date.isoformat(),
+        "command": command,
+        "about": about,
+        "impacts": {each.name: {"change": each.change, **each.totals} for each in impacts},
     }
     with replacing(as_path(folder) / "study.json", metadata) as scratch:
         later: list[Notice] = []
         # A name in another script is drawn as boxes, and is whole in the tables and the report.
         with silenced(Notice, keep=later.append), silenced(pattern="Glyph .* missing from"):
             pictures = {}
-            for name, figure in _figures(study, geojson):
+            for name, figure in chain(_figures(study, geojson), _impact_maps(study, impacts)):
                 pictures[name] = scratch / f"{name}.png"
                 figure.savefig(pictures[name], dpi="figure")
-            _write_tables(study if tracts else replace(study, tracts=None), scratch)
-        for notice in later:
-            warnings.warn(notice.message, Notice, stacklevel=2)
-        metadata["notices"] = [*study.notices, *map(str, later)]
-        page = render(study, pictures, metadata["notices"], [each["name"] for each in metadata["inputs"]])
+            _write_tables(study if tracts else replace(study, tracts=None), impacts, scratch)
+        for message in dict.fromkeys(notice.message for notice in later):
+            warnings.warn(message, Notice, stacklevel=2)
+        notices = chain(study.notices, *(each.notices for each in impacts), map(str, later))
+        metadata["notices"], names = (
+            list(dict.fromkeys(notices)),
+            [each["name"] for each in metadata["inputs"]],
+        )
+        page = render(
+            study,
+            pictures,
+            metadata["notices"],
+            names,
+            impacts=impacts,
+            about=about,
+            command=command,
+            date=date,
+        )
         (scratch / "report.html").write_text(page, encoding="utf-8", errors="replace")
+
+
+def _checked(study: Study, impacts: Any) -> list[Impact]:
+    impacts = [impacts] if isinstance(impacts, Impact) else list(impacts)
+    for impact in impacts:
+        check_kind(impact, "each of impacts", Impact, "run_impact")
+        if not np.array_equal(impact.buses["price_before"], study.buses["price"]):
+            raise InputError(f"the impact of {impact.change} comes from another study")
+    names = [impact.name.casefold() + ending for impact in impacts for ending in _IMPACT_TABLES]
+    if len(set(names)) < len(names):
+        raise InputError("each of impacts needs a name of its own, as in run_impact(..., name='impact_2')")
+    return impacts
+
+
+def _has_places(study: Study) -> bool:
+    return bool(study.locations.notna().all(axis=1).any())
+
+
+def _impact_maps(study: Study, impacts: Sequence[Impact]) -> Iterator[tuple[str, "Figure"]]:
+    from torchlmb.study import figures
+
+    for impact in impacts if _has_places(study) else ():
+        yield f"{impact.name}_map", figures.impact_map(study, impact)
 
 
 def _figures(study: Study, geojson: FilePath | None) -> Iterator[tuple[str, "Figure"]]:
     from torchlmb.study import figures
 
-    if geojson is not None or study.locations.notna().all(axis=1).any():
+    if geojson is not None or _has_places(study):
         yield "map", figures.network_map(study, geojson)
+        yield "burden_map", figures.burden_map(study, geojson)
+        if sites_differ(study):
+            yield "cost_map", figures.cost_map(study)
     else:
         warnings.warn("There is no map, because no bus has a location.", Notice, stacklevel=2)
     drawings: Mapping[str, Callable[[Study], Figure]] = {
@@ -81,10 +136,22 @@ def _figures(study: Study, geojson: FilePath | None) -> Iterator[tuple[str, "Fig
         yield name, draw(study)
 
 
-def _write_tables(study: Study, folder: Path) -> None:
-    tables = {"buses": study.buses.reset_index(), "tracts": study.tracts, "brackets": study.brackets}
+def _write_tables(study: Study, impacts: Sequence[Impact], folder: Path) -> None:
+    customers, periods = study.billed.customers, study.periods
+    tables = {
+        "buses": study.buses.reset_index(),
+        "tracts": study.tracts,
+        "brackets": study.brackets,
+        # With nothing but buses to group, it would say no more than buses.csv.
+        "who": study.who if customers.tracts is not None or study.groupings.labels else None,
+        "left_out": None if customers.assignment is None else customers.assignment.left_out,
+        "periods": None if periods is None else periods.reset_index(allow_duplicates=True),
+    }
+    for impact in impacts:
+        parts = impact.buses.reset_index(), impact.tracts, impact.who
+        tables |= {impact.name + ending: table for ending, table in zip(_IMPACT_TABLES, parts, strict=True)}
     for name, table in tables.items():
-        if table is not None:
+        if table is not None and len(table):
             _as_text(table).to_csv(folder / f"{name}.csv", index=False, lineterminator="\n", errors="replace")
     if len(study.buses) <= MOST_DENSE_BUSES or not isinstance(study.lmb.values, Factors):
         study.lmb.to_frame().to_csv(folder / "lmb.csv", lineterminator="\n")
@@ -99,5 +166,8 @@ def _write_tables(study: Study, folder: Path) -> None:
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     """The table with an apostrophe before any text that a spreadsheet would run."""
-    words = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
-    return table.assign(**{name: [_FORMULA.sub("'", str(cell)) for cell in table[name]] for name in words})
+    table = table.rename(columns=lambda name: _FORMULA.sub("'", str(name)))
+    for position, kind in enumerate(table.dtypes):
+        if not pd.api.types.is_numeric_dtype(kind):
+            table.isetitem(position, [_FORMULA.sub("'", str(cell)) for cell in table.iloc[:, position]])
+    return table

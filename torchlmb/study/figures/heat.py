@@ -6,37 +6,54 @@ from matplotlib.figure import Figure
 
 from torchlmb.equity.factors import Factors
 from torchlmb.errors import check_kind
-from torchlmb.study.analysis import ROUNDING, Study
+from torchlmb.study.analysis import Study
 from torchlmb.study.figures.canvas import canvas, plain
+from torchlmb.study.year.solve import ROUNDING
 
 # Past this, some buses would get no pixel.
 MOST_BUSES = 1200
+# Past this, the case's own order gives only stripes.
+MOST_IN_ORDER = 60
 _DECADES = 7
 
 
 def lmb_heat_map(study: Study) -> Figure:
-    """The LMB among the buses with households, or among the 1,200 with the most, in the case's order."""
+    """The LMB among the buses with households, or among the 1,200 with the most.
+
+    Many buses are put in the order of their LMPs, so that those behind one full line form a block. Each row
+    is then taken relative to its own burden, since a bus's size and income would otherwise colour all of it.
+    """
     check_kind(study, "study", Study, "run_study")
     count = study.buses["households"].to_numpy()
     peopled = int((count > 0).sum())
     shown = np.sort(np.argsort(-count, kind="stable")[: min(peopled, MOST_BUSES)])
+    if many := len(shown) > MOST_IN_ORDER:
+        shown = shown[np.argsort(study.buses["lmp"].to_numpy()[shown].round(9), kind="stable")]
     values = study.lmb.values
     if isinstance(values, Factors):
         block = values.left[shown] @ values.right[:, shown] + values.diagonal[shown].diag()
     else:
         block = values[shown][:, shown]
-    matrix = 100 * block.numpy()
+    matrix, unit = 100 * block.numpy(), "% of income"
+    if many:
+        burden = np.abs(study.buses["burden"].to_numpy()[shown, None])
+        matrix, unit = matrix / np.where(burden > 0, burden, np.inf), "% of that burden"
 
     which = "buses with households" if len(shown) == peopled else f"{MOST_BUSES:,} buses with most households"
     figure = canvas(study, f"The LMB matrix among the {which}", 8.0, 7.0)
     if len(shown) > 600:
         figure.set_dpi(220)
     axes = figure.subplots()
-    norm, ticks = _scale(matrix)
+    norm, ticks = _scale(matrix[~np.eye(len(shown), dtype=bool)] if many else matrix)
     image = axes.imshow(
         matrix, cmap="RdBu_r" if min(ticks) < 0 else "Reds", norm=norm, interpolation="nearest"
     )
-    bar = figure.colorbar(image, label="Change in burden (% of income per MW), log scale", shrink=0.85)
+    bar = figure.colorbar(
+        image,
+        label=f"Change in burden ({unit} per MW), log scale",
+        shrink=0.85,
+        extend="max" if many else "neither",
+    )
     bar.set_ticks(ticks, labels=[plain(tick) for tick in ticks])
     bar.minorticks_off()
 
@@ -44,7 +61,8 @@ def lmb_heat_map(study: Study) -> Figure:
     labels = [str(bus) for bus in study.buses.index[shown[marked]]]
     axes.set_xticks(marked, labels, size=8, rotation=90 if max(map(len, labels)) > 2 else 0)
     axes.set_yticks(marked, labels, size=8)
-    axes.set(xlabel="Bus that uses one more MW", ylabel="Bus whose burden changes")
+    order = ", from the lowest LMP to the highest" * many
+    axes.set(xlabel="Bus that uses one more MW" + order, ylabel="Bus whose burden changes" + order)
     return figure
 
 

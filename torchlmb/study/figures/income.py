@@ -7,8 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from torchlmb.errors import check_kind
-from torchlmb.study.analysis import ROUNDING, Study, inhabited
+from torchlmb.study.analysis import Study, inhabited
 from torchlmb.study.figures.canvas import INCOME, canvas, mark_log, marker_area, plain
+from torchlmb.study.notices import flat_buses
+from torchlmb.study.year.solve import ROUNDING
 
 # Values that span more than this factor get a logarithmic axis.
 _WIDE = 30
@@ -47,7 +49,8 @@ def _against_income(study: Study, title: str, panels: dict[str, str]) -> Figure:
         # Magnified to fill the axis, rounding would look like a finding.
         if column == "lmb_to_others" and np.abs(values).max() <= 100 * ROUNDING * buses["lmb"].abs().max():
             values = np.zeros_like(values)
-            axes.text(0.5, 0.7, "Zero at every bus", ha="center", transform=axes.transAxes)
+            flat = "\nNo finding, as costs are flat: see --spread" * bool(flat_buses(study.sensitivity).all())
+            axes.text(0.5, 0.7, "Zero at every bus" + flat, ha="center", transform=axes.transAxes)
         area = marker_area(len(buses))
         points = axes.scatter(
             income, values, area, count, norm=norm, cmap="viridis", edgecolors="0.2", linewidths=area / 120

@@ -9,28 +9,24 @@ from torchlmb.equity.attribution import attribute
 from torchlmb.equity.measures import mean_burden
 from torchlmb.equity.model import require_dcopf
 from torchlmb.equity.upgrades import ranked
-from torchlmb.study.analysis import ROUNDING, Study, solve_of
+from torchlmb.study.analysis import Study, full_branches
+from torchlmb.study.places import link, place
+from torchlmb.study.year.solve import ROUNDING
 
 _MOST_LISTED = 5
-
-
-def place(study: Study, position: int) -> str:
-    """A bus as the report names it."""
-    name, bus = study.network.buses.names[position], study.network.bus_ids[position]
-    return f"{name} (bus {bus})" if name and name != str(bus) else f"bus {bus}"
 
 
 @torch.no_grad()
 def causes(study: Study, worst: int) -> list[dict[str, Any]]:
     """Each `cause`, with its part of the `mean` burden over households and of that at position `worst`."""
     require_dcopf(study.model, "the report")
-    split = attribute(solve_of(study))
+    split = attribute(study.billed.solve)
     parts, households = split.burden, study.buses["households"].to_numpy()
     order = parts.lines.abs().T.cpu().numpy().dot(households).argsort()[::-1].tolist()
     named = [
         ("Generating the power", parts.generation),
         *(
-            (f"Congestion on the {_line(study, int(split.branches[k]))}", parts.lines[:, k])
+            (f"Congestion on the {link(study.network, int(split.branches[k]))}", parts.lines[:, k])
             for k in order[:_MOST_LISTED]
         ),
         ("Congestion on other lines", parts.lines[:, order[_MOST_LISTED:]].sum(-1)),
@@ -52,18 +48,20 @@ def upgrades(study: Study) -> tuple[list[dict[str, Any]], int]:
     Each has `what` it is, its `relief` and its `saving` in $ a year.
     """
     measure = partial(mean_burden, households=study.buses["households"].to_numpy())
-    ranking = ranked(study.model, solve_of(study).priced, measure, 1.0, {})
+    ranking = ranked(study.model, study.billed.solve.priced, measure, 1.0, {})
     rows = []
     for row in ranking[ranking["relief"] > 0].head(_MOST_LISTED).itertuples():
         first = row.positions[0]
         if row.kind == "line":
-            what = f"The {_line(study, first)}"
+            what = f"The {link(study.network, first)}"
         else:
-            what = f"Generator {first + 1}, at {place(study, study.network.generators.bus[first])}"
+            what = f"Generator {first + 1}, at {place(study.network, study.network.generators.bus[first])}"
         rows.append({"what": what, "relief": row.relief, "saving": row.saving})
     return rows, int((ranking["relief"] >= ranking["relief"].max() * (1 - 1e-4)).sum())
 
 
-def _line(study: Study, branch: int) -> str:
-    branches = study.network.branches
-    return f"link from {place(study, branches.from_bus[branch])} to {place(study, branches.to_bus[branch])}"
+def bottlenecks(study: Study) -> list[dict[str, Any]]:
+    """The lines that shape prices and are full for longest: `what` each is, and its `hours`."""
+    hours = study.billed.year.full_hours
+    longest = sorted(full_branches(study), key=lambda branch: -hours[branch])[:_MOST_LISTED]
+    return [{"what": f"The {link(study.network, branch)}", "hours": hours[branch]} for branch in longest]

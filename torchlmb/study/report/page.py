@@ -1,109 +1,166 @@
 """Fill the report's template."""
 
 import base64
+import datetime
 import math
 from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
 import pandas as pd
-import torch
 
-from torchlmb.equity.burden import HOURS_A_YEAR
-from torchlmb.equity.measures import aggregate_burden, mean_burden, share_above
 from torchlmb.equity.tariffs import CostOfService, PassThrough, Wholesale
-from torchlmb.study.analysis import ROUNDING, Study, full_branches, inhabited
-from torchlmb.study.households import use_notices
-from torchlmb.study.report.causes import causes, place, upgrades
+from torchlmb.errors import Message
+from torchlmb.study.analysis import Study, complete, full_branches, inhabited, sites, sites_differ
+from torchlmb.study.figures.heat import MOST_IN_ORDER
+from torchlmb.study.impact import Impact
+from torchlmb.study.notices import flat_advice, flat_buses
+from torchlmb.study.overview import cautions, overview
+from torchlmb.study.places import place
+from torchlmb.study.report.causes import bottlenecks, causes, upgrades
+from torchlmb.study.year.solve import ROUNDING
 from torchlmb.tensors.modules import inherits
+from torchlmb.version import __version__
 
 _MOST_RANKED = 10
+_MOST_SITES = 5
 # A browser takes seconds to lay out, or sort, a longer table.
 _MOST_ROWS = 5000
 
 _TARIFFS: dict[type, str] = {
-    Wholesale: "Households pay the wholesale price at their bus and nothing else. A real bill also pays for "
-    "local wires, administration and taxes, and is higher.",
-    PassThrough: "Households pay the wholesale price at their bus, plus the tariff's charges.",
-    CostOfService: "Households pay a flat rate that covers their utility's wholesale and operating costs.",
+    Wholesale: "wholesale",
+    PassThrough: "pass-through",
+    CostOfService: "cost-of-service",
 }
 
 
-def render(study: Study, pictures: Mapping[str, Path], notices: Sequence[str], inputs: Sequence[str]) -> str:
+def render(
+    study: Study,
+    pictures: Mapping[str, Path],
+    notices: Sequence[str],
+    inputs: Sequence[str],
+    *,
+    impacts: Sequence[Impact] = (),
+    about: str | None = None,
+    command: str | None = None,
+    date: datetime.date | None = None,
+) -> str:
     """The page, with its PNG `pictures` inside it. `inputs` are the names of the study's files."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "figure": _figure,
-        "percent": lambda value: _figure(100 * value),
-        "dollars": "{:,.2f}".format,
-    }
-    places = [place(study, position) for position in range(len(study.buses))]
-    buses = study.buses.assign(place=places, position=range(len(places))).loc[inhabited(study).index]
-    by_burden = buses.sort_values("burden", ascending=False, kind="stable").reset_index()
-    adding = buses[buses["lmb_to_others"] > ROUNDING * buses["lmb"].abs().max()]
-    best, ties = upgrades(study)
-    return environment.get_template("report.html").render(
-        name=study.network.name,
-        summary=_summary(study, buses),
+    study = complete(study)
+    network, (model, year, _, customers, _) = study.network, study.billed
+    count, flat = len(study.buses), flat_buses(study.sensitivity)
+    places = [place(network, position) for position in range(count)]
+    rows = study.buses.assign(place=places, position=range(count), flat=flat)
+    homes, ranked = rows.loc[inhabited(study).index], rows.loc[sites(study).index]
+    by_burden = homes.sort_values("burden", ascending=False, kind="stable").reset_index()
+    adding = homes[homes["lmb_to_others"] > ROUNDING * homes["lmb"].abs().max()]
+    # Each upgrade is a solve of its own, which over a profile would be a year of them.
+    best, ties = upgrades(study) if year.profile is None else ([], 0)
+    # With no full line, all the columns of a large matrix look alike.
+    if len(homes) > MOST_IN_ORDER and not len(full_branches(study)):
+        pictures = {name: path for name, path in pictures.items() if name != "lmb_matrix"}
+    shown, assignment = min(_MOST_SITES, (len(ranked) + 1) // 2), customers.assignment
+    census = None if assignment is None else assignment.tracts
+    return _template().render(
+        name=network.name,
+        about=about,
+        command=command,
+        date=(date or datetime.date.today()).isoformat(),
+        version=__version__,
+        summary=overview(study),
+        cautions=[_with_flags(each) for each in cautions(study)],
+        impacts=[_impact(each, rows) for each in impacts],
+        sites={
+            "differ": sites_differ(study),
+            "count": len(ranked),
+            "flat": int(ranked["flat"].sum()),
+            "most": ranked[::-1][:shown].to_dict("records"),
+            "least": ranked[:shown].to_dict("records"),
+            "median": ranked["household_cost_per_mw"].median(),
+        },
+        flat_advice=_with_flags(flat_advice(year.opf)),
+        who=_by_kind(study.who),
         places=by_burden.head(_MOST_ROWS).to_dict("records"),
         most_ranked=_MOST_RANKED,
-        tracts=_top(study.tracts, "burden"),
+        tracts=_top(None if study.tracts is None else _once_each(study.tracts), "burden"),
         adding=_top(adding, "lmb_to_others"),
-        evenly=buses["lmb_to_others"].median() >= 0.95 * buses["lmb_to_others"].max(),
+        evenly=homes["lmb_to_others"].median() >= 0.95 * homes["lmb_to_others"].max(),
         causes=causes(study, int(by_burden["position"].iloc[0])),
+        full=len(full_branches(study)),
+        bottlenecks=bottlenecks(study),
         upgrades=best,
         ties=ties,
         pictures={name: base64.b64encode(path.read_bytes()).decode() for name, path in pictures.items()},
-        tariff=next(
-            (text for kind, text in _TARIFFS.items() if inherits(study.model.tariff, kind)),
-            "Households pay by a tariff of the analyst's own.",
-        ),
+        tariff=next((name for kind, name in _TARIFFS.items() if inherits(model.tariff, kind)), "own"),
+        periods=None if year.profile is None else len(year.periods),
+        income_kind=None
+        if customers.tracts is None
+        else getattr(census, "attrs", {}).get("income", "median"),
+        nearest=assignment is None or assignment.nearest,
+        left_out=0 if assignment is None or assignment.left_out is None else len(assignment.left_out),
         options=study.lmb.metadata["options"],
         notices=notices,
         inputs=inputs,
     )
 
 
-def _summary(study: Study, buses: pd.DataFrame) -> dict[str, Any]:
-    # The finest groups say most about the poorest, whom a bus's mean income hides.
-    levels = (("income bracket", study.brackets), ("census tract", study.tracts), ("bus", buses))
-    level, groups = next((level, table) for level, table in levels if table is not None)
-    burden, count = torch.tensor(groups["burden"].to_numpy()), groups["households"].to_numpy()
-    shares = study.model.burden.share.cpu().numpy()
-    share = shares[buses["position"]]
-    by_bus = torch.tensor(buses["burden"].to_numpy())
-    return {
-        "households": buses["households"].sum(),
-        "places": len(buses),
-        "mean": float(mean_burden(by_bus, buses["households"].to_numpy())),
-        "aggregate": float(
-            aggregate_burden(by_bus, (buses["households"] * buses["household_income"]).to_numpy())
-        ),
-        "above": float(share_above(burden, count)),
-        "level": level,
-        "prices": (buses["price"].min(), buses["price"].max()),
-        "kwh": 1000 * HOURS_A_YEAR * (buses["demand_mw"] @ share) / buses["households"].sum(),
-        "whole_load": bool(np.all(share == 1)),
-        "implausible": bool(use_notices(study.network, study.buses["households"].to_numpy(), shares)),
-        "full": len(full_branches(study)),
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters |= {
+        "figure": _figure,
+        "percent": lambda value: _figure(100 * value),
+        "whole": lambda value: _fixed(value, 0),
+        "dollars": lambda value: _fixed(value, 2),
+        "signed": lambda text: text if text[0] == "−" or not text.strip("0.") else "+" + text,
+        "money": lambda text: text[0] + "$" + text[1:] if text[0] in "+−" else "$" + text,
     }
+    environment.tests["finite"] = math.isfinite
+    return environment.get_template("report.html")
+
+
+def _with_flags(message: str) -> str:
+    """A page is read away from any program, so it names the command line's options."""
+    return Message(message).reworded(lambda fact: "--" + fact.name.replace("_", "-"))
+
+
+def _impact(impact: Impact, rows: pd.DataFrame) -> dict[str, Any]:
+    buses = impact.buses.assign(place=rows["place"]).dropna(subset="monthly_bill_before")
+    change = (buses["monthly_bill_after"] - buses["monthly_bill_before"]).round(9)
+    return {
+        **vars(impact),
+        "who": _by_kind(impact.who),
+        "range": (change.min(), change.max()),
+        "buses": buses.loc[change.abs().nlargest(_MOST_SITES).index].to_dict("records"),
+    }
+
+
+def _by_kind(who: pd.DataFrame) -> dict[Any, list[dict[Any, Any]]]:
+    return {by: rows.to_dict("records") for by, rows in who.groupby("by", sort=False)}
+
+
+def _once_each(tracts: pd.DataFrame) -> pd.DataFrame:
+    """A tract that is divided among buses, whole and at the one that has most of it."""
+    count = tracts.groupby("geoid")["households"]
+    return tracts.assign(households=count.transform("sum")).loc[count.idxmax()]
 
 
 def _top(table: pd.DataFrame | None, column: str) -> list[dict[Any, Any]]:
     return [] if table is None else table.nlargest(_MOST_RANKED, column).to_dict("records")
 
 
+def _fixed(value: float, decimals: int) -> str:
+    return f"{value:z,.{decimals}f}".replace("-", "−")
+
+
 def _figure(value: float) -> str:
     """Three significant figures, or all the whole ones, with no exponent."""
-    if abs(value) < 5e-10:
+    if abs(value) < 5e-13:
         return "0"
-    decimals = min(max(2 - math.floor(math.log10(abs(value))), 0), 9)
-    return f"{value:,.{decimals}f}".replace("-", "−")
+    return _fixed(value, min(max(2 - math.floor(math.log10(abs(value))), 0), 12))

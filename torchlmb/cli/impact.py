@@ -1,0 +1,114 @@
+"""`torchlmb impact`."""
+
+import math
+from collections import Counter
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any
+
+from torchlmb.cli.messages import collect_notices
+from torchlmb.cli.options import StudyOptions, option, with_model_options
+from torchlmb.cli.run import Folder
+from torchlmb.errors import InputError
+
+if TYPE_CHECKING:
+    from torchlmb.network.grid import Network
+
+_change = partial(option, "The change")
+
+
+@with_model_options
+def impact(
+    options: StudyOptions,
+    out: Folder,
+    add_load: Annotated[
+        list[str] | None,
+        _change("BUS=MW", "New load, all year, on no household's bill. Repeat it for several."),
+    ] = None,
+    add_generation: Annotated[
+        list[str] | None, _change("BUS=MW", "New generation that runs all year.")
+    ] = None,
+    raise_limit: Annotated[
+        list[str] | None,
+        _change("LINE=MW", "More room on a line: its two buses, as in 6-8, or its row in the case."),
+    ] = None,
+    compare_sites: Annotated[
+        float | None, _change("MW", "Try a load of this size at the best and the worst bus that can take it.")
+    ] = None,
+) -> None:
+    """Make a study, solve it again after a change, and show who pays."""
+    from torchlmb.cli.studies import deliver, load_study, make_study
+    from torchlmb.cli.summary import progress_bar
+    from torchlmb.study.change import checked_change
+    from torchlmb.study.impact import run_impact
+    from torchlmb.study.siting import best_and_worst
+
+    if not (add_load or add_generation or raise_limit or compare_sites is not None):
+        raise InputError(
+            "say what changes: give --add-load, --add-generation, --raise-limit or --compare-sites"
+        )
+    if compare_sites is not None and not 0 < compare_sites < math.inf:
+        raise InputError(f"--compare-sites must be a positive, finite number of MW, but is {compare_sites}")
+    with collect_notices() as notices:
+        case = load_study(options, out)
+        changes: dict[str, dict[str, Any]] = {}
+        if add_load or add_generation or raise_limit:
+            changes["impact"] = {
+                "add_load": _at_buses("--add-load", add_load),
+                "add_generation": _at_buses("--add-generation", add_generation),
+                "raise_limit": _on_lines(case.opf.network, raise_limit),
+            }
+            checked_change(case.opf, **changes["impact"])
+        study, impacts = make_study(case, options), []
+        if compare_sites is not None:
+            for which, bus in zip(("best", "worst"), best_and_worst(study, compare_sites), strict=True):
+                changes[f"impact_{which}"] = {"add_load": {bus: compare_sites}}
+        for name, change in changes.items():
+            with progress_bar(f"Solving {name}") as progress:
+                impacts.append(run_impact(study, **change, name=name, progress=progress))
+        deliver(study, options, out, notices, impacts)
+
+
+def _pairs(flag: str, form: str, texts: list[str] | None, most: int = 1) -> list[tuple[list[int], float]]:
+    """Each text as up to `most` whole numbers and an amount."""
+    pairs = []
+    for text in texts or ():
+        where, _, amount = text.partition("=")
+        try:
+            pairs.append(([int(part) for part in where.split("-", most - 1)], float(amount)))
+        except ValueError:
+            raise InputError(f"{flag} takes {form}; got {text!r}") from None
+        if not 0 < pairs[-1][1] < math.inf:
+            raise InputError(f"{flag} must be a positive, finite number of MW; got {text!r}")
+    return pairs
+
+
+def _at_buses(flag: str, texts: list[str] | None) -> dict[int, float]:
+    amounts: Any = Counter()
+    for (bus,), amount in _pairs(flag, "a bus's id and MW, as in 7=500", texts):
+        amounts[bus] += amount
+    return amounts
+
+
+def _on_lines(network: "Network", texts: list[str] | None) -> dict[int, float]:
+    """By position. The circuits between two buses share the MW in proportion to their limits."""
+    amounts: Any = Counter()
+    ids, branches = network.bus_ids, network.branches
+    ends = [{*pair} for pair in zip(ids[branches.from_bus], ids[branches.to_bus], strict=True)]
+    for line, amount in _pairs(
+        "--raise-limit", "two buses or a branch's row, and MW, as in 6-8=50", texts, 2
+    ):
+        if len(line) == 1:
+            if not 1 <= line[0] <= len(ends):
+                raise InputError(f"--raise-limit: the case's branch rows are 1 to {len(ends)}, not {line[0]}")
+            amounts[line[0] - 1] += amount
+            continue
+        circuits = [k for k, pair in enumerate(ends) if pair == {*line} and branches.in_service[k]]
+        if not (circuits := [k for k in circuits if branches.limit[k] < math.inf]):
+            raise InputError(
+                f"--raise-limit: no branch in service with a limit joins bus {line[0]} and {line[1]}"
+            )
+        total = branches.limit[circuits].sum()
+        for k in circuits:
+            if share := branches.limit[k] / total if total else 1 / len(circuits):
+                amounts[k] += amount * share
+    return amounts

@@ -1,0 +1,61 @@
+"""What `run` and `impact` share: from the options to a study, and from the study to its folder."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+
+from torchlmb.cli import loading
+from torchlmb.cli.options import Level, StudyOptions
+from torchlmb.cli.summary import print_study, progress_bar
+from torchlmb.errors import InputError
+from torchlmb.study.analysis import Study, run_study
+from torchlmb.study.bills.terms import TERMS
+from torchlmb.study.folder import check_folder
+from torchlmb.study.impact import Impact
+from torchlmb.study.output import write_study
+from torchlmb.study.who import THRESHOLD
+
+
+def load_study(options: StudyOptions, out: Path) -> loading.Case:
+    """Read the files, and refuse what would otherwise fail only after the solving."""
+    check_folder(out)
+    if options.by != Level.BUS and not options.tracts:
+        raise InputError(f"--by {options.by} needs --tracts")
+    return loading.load_case(options)
+
+
+def make_study(case: loading.Case, options: StudyOptions) -> Study:
+    with progress_bar("Solving the year") as progress:
+        study = run_study(
+            case.opf,
+            case.households,
+            case.tariff,
+            **{name: getattr(case.terms, name) for name in (*TERMS, "utilities")},
+            brackets=case.brackets,
+            profile=case.profile,
+            group_by=options.group_by or (),
+            threshold=THRESHOLD if options.threshold is None else options.threshold,
+            progress=progress,
+        )
+    study.lmb.metadata["options"] |= loading.settings(case.options) | {"top_income": options.top_income}
+    return study
+
+
+def deliver(
+    study: Study, options: StudyOptions, out: Path, notices: list[str], impacts: Sequence[Impact] = ()
+) -> None:
+    """Write the folder, then say what was found. `notices` is the list that `collect_notices` is filling."""
+    write_study(
+        replace(
+            study, notices=tuple(notices), brackets=study.brackets if options.by == Level.BRACKET else None
+        ),
+        out,
+        geojson=options.geojson,
+        tracts=options.by != Level.BUS,
+        inputs=chain(*loading.input_files(options).values()),
+        impacts=[replace(impact, notices=()) for impact in impacts],
+        about=options.about,
+        command=options.command,
+    )
+    print_study(study, impacts, notices, out)

@@ -1,0 +1,131 @@
+"""From a solved year to bills that average the retail price."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from torchlmb.census.assign import Assignment
+from torchlmb.census.quantities import announce
+from torchlmb.equity.burden import HOURS_A_YEAR
+from torchlmb.equity.linearisation import Linearisation
+from torchlmb.equity.model import BurdenModel
+from torchlmb.equity.tariffs import CostOfService, PassThrough, Wholesale
+from torchlmb.errors import InputError, Notice, argument
+from torchlmb.network.grid import Floats
+from torchlmb.opf.dcopf import DCOPF
+from torchlmb.study.bills.customers import Customers, find_customers, yearly_bill
+from torchlmb.study.bills.plausible import adder_notices, price_notices
+from torchlmb.study.bills.terms import Terms
+from torchlmb.study.year.profile import as_profile
+from torchlmb.study.year.solve import Progress, Year, can_condense, solve_year
+from torchlmb.tensors.modules import inherits
+
+
+class Billed(NamedTuple):
+    """The year, and the bills that follow from it."""
+
+    model: BurdenModel  # over the profile's own periods, with the calibrated tariff
+    year: Year
+    solve: Linearisation  # over the year's
+    customers: Customers
+    notices: tuple[str, ...]
+
+
+def bill_year(
+    opf: DCOPF,
+    households: pd.DataFrame | Assignment,
+    tariff: nn.Module | None,
+    terms: Terms,
+    brackets: pd.DataFrame | None = None,
+    load: Any = None,
+    progress: Progress | None = None,
+) -> Billed:
+    """Solve the case, in the shape of `load` if there is one, and calibrate the tariff."""
+    profile = as_profile(load)
+    hours = HOURS_A_YEAR * (1.0 if profile is None else profile.shape.mean())
+    customers = find_customers(opf.network, households, terms, brackets, hours)
+    calibrating = terms.has("retail_price")
+    if tariff is None:
+        tariff = PassThrough() if calibrating else Wholesale()
+    durations = HOURS_A_YEAR if profile is None else np.full(len(load), HOURS_A_YEAR / len(load))
+    model = BurdenModel(opf, customers.burden, tariff, hours=durations)
+    notices = [*(() if profile is None else profile.notices()), *adder_notices(tariff)]
+    announce(notices)
+    calibrated = _calibration(opf, tariff, customers, terms) if calibrating else None
+
+    year = solve_year(opf, profile, condense=can_condense(opf, tariff), progress=progress)
+    if calibrated is not None:
+        model.tariff = calibrated(year, notices)
+    with torch.no_grad():
+        solve = year.linearise(model.tariff, customers.burden)
+    notices += check_price(customers, model.tariff, mean_price(year, solve.priced.price))
+    read = getattr(load, "attrs", {}).get("notices", ())
+    return Billed(model, year, solve, customers, (*customers.notices, *read, *map(str, notices)))
+
+
+def mean_price(year: Year, price: Tensor) -> Floats:
+    """(N,) from (P, N), weighted by energy."""
+    return (year.weights @ price.detach()).cpu().numpy()
+
+
+def check_price(customers: Customers, tariff: nn.Module, price: Floats) -> list[str]:
+    """Warn if these prices (N,) give bills that no household has."""
+    notices = price_notices(customers.homes, yearly_bill(customers.homes, price), tariff)
+    announce(notices)
+    return notices
+
+
+def _calibration(
+    opf: DCOPF, tariff: nn.Module, customers: Customers, terms: Terms
+) -> Callable[[Year, list[str]], nn.Module]:
+    """Check the terms now, since solving may take minutes. The result gives the tariff for a solved year."""
+    if not (inherits(tariff, PassThrough) or inherits(tariff, CostOfService)):
+        raise InputError(
+            argument("retail_price") + " sets the adder of a pass-through tariff or the operating cost of "
+            f"cost-of-service, so it cannot go with {type(tariff).__name__}"
+        )
+    network, buses = opf.network, customers.buses
+    served = (buses["households"] * buses["mwh"]).to_numpy() > 0
+    cents = terms.by_bus("retail_price", network)
+    terms.require("retail_price", served & np.isnan(cents))
+    # A utility with a price of its own meets it by itself. The others meet the common one together.
+    pool, listed = (
+        np.zeros(len(buses), dtype=np.int64),
+        ~np.isnan(terms.of_utilities("retail_price", network)),
+    )
+    if terms.utilities is not None:
+        pool[listed] = 1 + pd.factorize(terms.utilities["utility"])[0][listed]
+
+    def pooled(values: Any) -> np.ndarray:
+        return np.bincount(pool, np.where(served, buses["households"] * values, 0.0))
+
+    @torch.no_grad()
+    def calibrated(year: Year, notices: list[str]) -> nn.Module:
+        price = mean_price(year, year.linearise(tariff, customers.burden).priced.price)
+        short = pooled(10 * cents * buses["mwh"] - yearly_bill(buses, price))
+        paid = pooled(buses["paid"] * buses["mwh"])
+        # A sweep knows its tariff by a hash, and the last bits of a solve differ between machines.
+        rise = np.divide(short, paid, out=np.zeros(len(paid)), where=paid > 0).round(10)
+        if rise.min() < 0:
+            notices.append(
+                "The wholesale price and any fixed charge come to more than " + argument("retail_price")
+                + f", so the tariff takes {-rise.min():,.2f} $/MWh off. The case's costs may be too high."
+            )  # fmt: skip
+            warnings.warn(notices[-1], Notice, stacklevel=2)
+        return _raised(tariff, year, torch.tensor(rise[pool] if listed.any() else rise[0]))
+
+    return calibrated
+
+
+def _raised(tariff: Any, year: Year, rise: Tensor) -> nn.Module:
+    """A new tariff whose prices are higher by `rise` $/MWh, a scalar or (N,), in the unchanged case."""
+    if isinstance(tariff, PassThrough):
+        return PassThrough(tariff.adder.detach() + rise.to(tariff.adder.device), tariff.margin.detach())
+    load_factor = 1.0 if year.profile is None else year.profile.shape.mean()
+    cost = (rise * load_factor * year.opf.network.demand).to(tariff.operating_cost.device)
+    return CostOfService(tariff.utility, tariff.operating_cost.detach() + cost, per_bus=tariff.per_bus)

@@ -1,0 +1,125 @@
+"""Notices of use, prices and incomes that no real household has. They catch a slip of units."""
+
+import numpy as np
+import pandas as pd
+from torch import nn
+
+from torchlmb.census.buses import has_load
+from torchlmb.equity.burden import HOURS_A_YEAR
+from torchlmb.equity.tariffs import PassThrough, Wholesale
+from torchlmb.errors import argument, listing
+from torchlmb.network.grid import Floats, Network
+from torchlmb.study.places import place
+from torchlmb.tensors.modules import inherits
+
+# A tenth of, and three times, the 10 MWh or so that a home in the United States uses in a year.
+PLAUSIBLE_MWH = (1.0, 30.0)
+# Cents a kWh, all in. The states' averages run from about 10 to about 45.
+PLAUSIBLE_CENTS = (3.0, 150.0)
+PLAUSIBLE_INCOME = (1e3, 2e6)
+
+_KWH = argument("household_kwh")
+
+
+def use_notices(network: Network, buses: pd.DataFrame, tracts: pd.DataFrame | None) -> list[str]:
+    """The tables are those of `Customers`."""
+    homes = buses[has_load(network) & (buses["households"] > 0)]
+    groups, (low, high) = homes if tracts is None else tracts, PLAUSIBLE_MWH
+    mwh = groups["mwh"]
+    if not (odd := (mwh < low * (1 - 1e-9)) | (mwh > high * (1 + 1e-9))).any():
+        return []
+    ids = network.bus_ids[np.unique(groups["position"][odd])]
+    least, most = (f"{value:,.0f}" if value >= 5 else f"{value:.2g}" for value in (mwh.min(), mwh.max()))
+    return [
+        f"A household is billed for {least if least == most else f'{least} to {most}'} MWh a year, which "
+        f"is implausible (outside {low:g} to {high:g}) at {len(ids):,} of {len(homes):,} buses "
+        f"({listing(ids, 3)}). Burden is in proportion to it. A bus's load may include business "
+        "and industry, or be a peak: set "
+        + _KWH
+        + " or "
+        + argument("residential_share")
+        + " to what homes use."
+    ]
+
+
+def crowding_notices(network: Network, buses: pd.DataFrame, share: Floats) -> list[str]:
+    """Buses with more households than their load could serve, the most crowded first."""
+    count, demand = buses["households"].to_numpy(), network.buses.demand
+    homes = has_load(network) & (count > 0)
+    notices: list[str] = []
+
+    def named(which: np.ndarray, order: Floats) -> str:
+        first = np.flatnonzero(which)[np.argsort(-order[which], kind="stable")]
+        return listing((f"{count[k]:,.0f} on {demand[k]:,.3g} MW at {place(network, k)}" for k in first), 3)
+
+    if (crowded := homes & (demand * HOURS_A_YEAR < PLAUSIBLE_MWH[0] * count)).any():
+        notices.append(
+            f"Buses with far more households than their load could serve: {crowded.sum():,} "
+            f"({named(crowded, count)}). The grid may not cover these places: lower "
+            + argument("max_distance_km")
+            + ", or give your own "
+            + argument("assignment")
+            + "."
+        )
+    if (over := homes & (share > 1 + 1e-9)).any():
+        ids = network.bus_ids[over][np.argsort(-((share - 1) * demand)[over], kind="stable")]
+        notices.append(
+            "Buses whose households, at this " + _KWH + f", use more than the whole load: {over.sum():,} "
+            f"({listing(ids, 3)}). They are billed for their use; the load on the grid is unchanged."
+        )
+    return notices
+
+
+def income_notices(buses: pd.DataFrame) -> list[str]:
+    income, (low, high) = buses["household_income"][buses["households"] > 0], PLAUSIBLE_INCOME
+    if not len(odd := income[(income < low) | (income > high)]):
+        return []
+    first = odd.iloc[0]
+    return [
+        f"A household's income is implausible at {len(odd):,} of {len(income):,} buses "
+        f"({listing(odd.index, 3)}): ${first:,.0f} a year at bus {odd.index[0]}. Give the yearly income of "
+        "one household, in dollars, and not a bus's total."
+    ]
+
+
+def price_notices(homes: pd.DataFrame, bills: pd.Series, tariff: nn.Module) -> list[str]:
+    """`bills` are a household's in a year, at each of the buses with households."""
+    served, (low, high) = homes["mwh"] > 0, PLAUSIBLE_CENTS
+    if not served.any():
+        return []
+    mean, cents = all_in_cents(homes[served], bills[served]), (bills / homes["mwh"] / 10)[served]
+    if low <= mean <= high and cents.between(0, high).all():
+        return []
+    span = f", and {cents.min():,.3g} to {cents.max():,.3g} by bus" * bool(np.ptp(cents) > 0.005 * abs(mean))
+    if inherits(tariff, Wholesale):
+        cause = "That is the wholesale price alone. Set "
+    else:
+        cause = (
+            "Check the units: " + argument("adder") + " is in $/MWh, " + argument("operating_cost")
+            + " in $ an hour at each bus, and " + argument("fixed_charge") + " in $ a month. Or set "
+        )  # fmt: skip
+    return [
+        f"Households pay {_plain(mean)} cents a kWh on average{span}, which is implausible (outside {low:g} "
+        f"to {high:g}). " + cause + argument("retail_price") + " to what they pay, in cents a kWh."
+    ]
+
+
+def adder_notices(tariff: nn.Module) -> list[str]:
+    """An adder in $ a kWh is lost in the wholesale price, which may be plausible by itself."""
+    if isinstance(tariff, PassThrough) and 0 < (most := float(tariff.adder.detach().abs().max())) < 1:
+        return [
+            argument("adder")
+            + f" is in $/MWh, so {most:g} is implausible: it adds {most / 10:g} cents a kWh. "
+            f"For ${most:g} a kWh, give {1000 * most:g}."
+        ]
+    return []
+
+
+def all_in_cents(groups: pd.DataFrame, bills: pd.Series) -> float:
+    """All bills over all energy, in cents a kWh."""
+    energy = groups["households"] @ groups["mwh"]
+    return float(groups["households"] @ bills / energy / 10) if energy else 0.0
+
+
+def _plain(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

@@ -1,0 +1,83 @@
+"""A change to the grid, checked and put in words."""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchlmb.errors import InputError, argument, listing
+from torchlmb.network.grid import Floats, Network
+from torchlmb.network.names import branch_name
+from torchlmb.opf.dcopf import DCOPF
+from torchlmb.study.places import link, place
+
+
+def checked_change(
+    opf: DCOPF, add_load: Any, add_generation: Any, raise_limit: Any
+) -> tuple[Floats, Floats, Floats]:
+    """The MW of new load (N,), of new generation (N,), and of room on branches (M,)."""
+    network = opf.network
+    load, made = (
+        _at_buses(network, "add_load", add_load),
+        _at_buses(network, "add_generation", add_generation),
+    )
+    raised = _on_branches(network, opf.flow_limit, raise_limit)
+    if not (load.any() or made.any() or raised.any()):
+        flags = map(argument, ("add_load", "add_generation", "raise_limit"))
+        raise InputError("nothing changes: give one or more of " + listing(flags))
+    return load, made, raised
+
+
+def _at_buses(network: Network, name: str, amounts: Mapping[int, float] | None) -> Floats:
+    """(N,) MW."""
+    values, positions = (
+        np.zeros(len(network.bus_ids)),
+        {bus: k for k, bus in enumerate(network.bus_ids.tolist())},
+    )
+    for bus, amount in _checked(name, amounts).items():
+        if bus not in positions:
+            raise InputError(
+                argument(name) + f": bus {bus!r} is not in the network; its ids are {listing(positions, 5)}"
+            )
+        if not network.buses.in_service[positions[bus]]:
+            raise InputError(argument(name) + f": bus {bus} is out of service")
+        values[positions[bus]] = amount
+    return values
+
+
+def _on_branches(network: Network, limit: Tensor, amounts: Mapping[int, float] | None) -> Floats:
+    """(M,) MW."""
+    values, name = np.zeros(len(limit)), argument("raise_limit")
+    for branch, amount in _checked("raise_limit", amounts).items():
+        if not (isinstance(branch, Integral) and 0 <= branch < len(limit)):
+            raise InputError(
+                name + f" takes positions of branches, from 0 to {len(limit) - 1}, not {branch!r}"
+            )
+        if not (network.branches.in_service[branch] and limit[branch].isfinite()):
+            raise InputError(
+                name + ": " + branch_name(network, branch) + " is out of service or has no limit"
+            )
+        values[branch] = amount
+    return values
+
+
+def _checked(name: str, amounts: Mapping[int, float] | None) -> Mapping[int, float]:
+    if amounts is not None and not hasattr(amounts, "items"):
+        raise InputError(f"{name} must be a dict of MW, as in {{3: 50.0}}, not a {type(amounts).__name__}")
+    amounts = {} if amounts is None else dict(amounts.items())
+    for amount in amounts.values():
+        if not (isinstance(amount, Real) and 0 < float(amount) < math.inf):
+            raise InputError(argument(name) + f" must be a positive, finite number of MW, but is {amount!r}")
+    return amounts
+
+
+def in_words(network: Network, load: Floats, made: Floats, raised: Floats) -> str:
+    phrases = [
+        *(f"{load[k]:,.6g} MW of new load at {place(network, k)}" for k in np.flatnonzero(load)),
+        *(f"{made[k]:,.6g} MW of new generation at {place(network, k)}" for k in np.flatnonzero(made)),
+        *(f"{raised[k]:,.6g} MW more room on the {link(network, k)}" for k in np.flatnonzero(raised)),
+    ]
+    return listing(phrases, 4)

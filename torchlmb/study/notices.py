@@ -1,0 +1,112 @@
+"""How the prices of a solve should be read: kinks, flat costs and demand that goes unserved."""
+
+import numpy as np
+import pandas as pd
+
+from torchlmb.errors import argument, listing
+from torchlmb.network.grid import Flags, Network
+from torchlmb.opf.dcopf import DCOPF
+from torchlmb.opf.solution import Sensitivity
+from torchlmb.study.year.solve import ROUNDING, Year
+
+_ONE_SIDED = (
+    "a kink of the prices, where a unit or a line has just reached its limit. The derivatives are one-sided: "
+    "a little more demand and a little less have different effects."
+)
+
+
+def kink_notices(network: Network, smooth: Flags, full: Flags) -> list[str]:
+    """`smooth` is by period, and `full` (M,) marks the branches that are ever at their limits."""
+    if smooth.all():
+        return []
+    when = "This demand lies" if smooth.size == 1 else f"{(~smooth).sum():,} of {smooth.size:,} periods lie"
+    notice = f"{when} at {_ONE_SIDED}"
+    if len(between := _between_full_lines(network, full)):
+        notice += (
+            f" One cause is lines in series that are full together, around bus {listing(between)}. The price "
+            "at such an empty bus is not unique, but it is on no bill."
+        )
+    return [notice]
+
+
+def flat_buses(sensitivity: Sensitivity) -> Flags:
+    """(N,): where more demand changes no LMP in any period, as the cost at the margin is linear."""
+    rows, lmp = sensitivity.rows, sensitivity.solution.lmp
+    response = sensitivity.response.reshape(-1, len(rows), len(rows)).mean(0)
+    # The derivative is positive semidefinite, so a zero on its diagonal means a column of zeros.
+    slope = (rows * (response @ rows)).sum(0)
+    return (slope.abs() <= ROUNDING * lmp.abs().max().clamp(min=1)).cpu().numpy()
+
+
+def flat_advice(opf: DCOPF) -> str:
+    """What to do about an effect that is zero because prices are a staircase."""
+    if opf.options.spread is None:
+        return "Set " + argument("spread") + ", such as 0.02, to count the steps by which prices rise."
+    return "No step in prices lies within this " + argument("spread") + ": try a wider one."
+
+
+def flat_notices(
+    opf: DCOPF, sensitivity: Sensitivity, periods: pd.DataFrame | None, diagonal: bool
+) -> list[str]:
+    """`diagonal` is whether the LMB matrix is."""
+    loads = opf.network.buses.in_service & (opf.network.buses.demand > 0)
+    flat = flat_buses(sensitivity)
+    if flat.all():
+        notice = (
+            "Every price is set by a cost that is linear in output, so a little more demand changes no LMP."
+        )
+        if diagonal:
+            notice += " The LMB matrix is therefore diagonal, and the LMB to others is zero."
+        notice += " This is no finding: real load does raise prices, in steps. "
+    elif (flat := flat & loads).any():
+        notice = (
+            f"At {flat.sum():,} of {loads.sum():,} load buses ({listing(opf.network.bus_ids[flat], 3)}) the "
+            "price is set by a cost that is linear in output, so a little more demand there changes no LMP. "
+            "A zero LMB to others there is no finding. "
+        )
+    elif periods is not None and periods["flat"].any() and opf.options.spread is None:
+        notice = (
+            f"In {periods['flat'].sum():,} of {len(periods):,} periods every price is set by a cost that is "
+            "linear in output. They add nothing to the effects on others, which are therefore understated. "
+        )
+    else:
+        return []
+    return [notice + flat_advice(opf)]
+
+
+def shedding_notices(year: Year) -> list[str]:
+    """Where demand goes unserved, and whether that place is a finding."""
+    network, solution, notices = year.opf.network, year.mean().solution, []
+    shed, least = solution.shed.cpu().numpy(), 1e-9 * np.abs(network.buses.demand).sum()
+    if not (periods := year.periods["shed_mw"] > least).any():
+        return []
+    amount = f"{shed.sum():,.6g} MW of demand goes unserved"
+    if year.profile is not None:
+        most = year.periods["shed_mw"].max()
+        amount = (
+            f"In {periods.sum():,} of {len(periods):,} periods up to {most:,.6g} MW of demand goes unserved"
+        )
+    notices.append(
+        f"{amount}, at bus {listing(network.bus_ids[shed > least / len(periods)])}. Prices follow from the "
+        "shedding price, and bills count the whole demand, served or not."
+    )
+    if tied := int(year.periods["tied"][periods].max()):
+        notices.append(
+            f"Which buses go short is arbitrary: {tied:,} pay the shedding price, and they are "
+            "shed in the order of the case file. Other splits among them may cost just the same."
+        )
+    return notices
+
+
+def _between_full_lines(network: Network, full: Flags) -> np.ndarray:
+    """The ids of the buses with no load and no plant, all of whose branches are full."""
+    branches, units, count = network.branches, network.generators, len(network.bus_ids)
+    ends = np.stack([branches.from_bus, branches.to_bus])
+
+    def reached(which: Flags) -> np.ndarray:
+        return np.bincount(ends[:, which & branches.in_service].ravel(), minlength=count)
+
+    plants = np.bincount(units.bus[units.in_service & (units.maximum > units.minimum)], minlength=count)
+    return network.bus_ids[
+        (network.buses.demand == 0) & (plants == 0) & (reached(full) > 1) & (reached(~full) == 0)
+    ]

@@ -1,0 +1,19 @@
+"""Buses and branches as a reader knows them."""
+
+import numpy as np
+
+from torchlmb.network.grid import Network
+
+
+def place(network: Network, position: int | np.integer) -> str:
+    """A bus, by its name if it has one."""
+    name, bus = network.buses.names[position], network.bus_ids[position]
+    return f"{name} (bus {bus})" if name and name != str(bus) else f"bus {bus}"
+
+
+def link(network: Network, branch: int | np.integer) -> str:
+    """A branch, by its ends."""
+    branches = network.branches
+    return (
+        f"link from {place(network, branches.from_bus[branch])} to {place(network, branches.to_bus[branch])}"
+    )

@@ -1,0 +1,92 @@
+"""The buses where a large new load would cost households least and most, among those that can take it.
+
+The cost of the first MW ranks all buses, but a large load fills lines that the first MW does not. So the
+buses at each end of that ranking are tried with the whole load, at a few levels of the year's demand.
+"""
+
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlmb.census.quantities import announce
+from torchlmb.errors import InputError, Unsolved, argument, listing, silenced
+from torchlmb.opf.dcopf import DCOPF
+from torchlmb.study.analysis import Study, sites, sites_differ
+from torchlmb.study.bills.customers import yearly_bill
+from torchlmb.study.impact import solve_changed
+from torchlmb.study.notices import flat_advice, flat_buses
+from torchlmb.study.year.profile import Profile
+from torchlmb.study.year.solve import Year, answering
+
+TRIED_BUSES = 10
+TRIED_LEVELS = 8
+
+
+@torch.no_grad()
+def best_and_worst(study: Study, size: float) -> tuple[int, int]:
+    """Their ids, for a load of `size` MW all year."""
+    name, (model, year, _, customers, _) = argument("compare_sites"), study.billed
+    if not sites_differ(study):
+        flat = flat_buses(study.sensitivity).all()
+        advice = flat_advice(year.opf) if flat else "Choose a bus, with " + argument("add_load") + "."
+        raise InputError(
+            name + " has nothing to compare: new load costs households the same at every bus. " + advice
+        )
+    ranked = study.buses.index.get_indexer(sites(study).index)
+    opf, room, sample = answering(year.opf, "mask"), _room(year.opf), _sample(year.profile)
+
+    def load(position: int) -> Tensor:
+        return year.shape.new_tensor(size * (np.arange(len(room)) == position))
+
+    def bills(position: int) -> float:
+        price = solve_changed(opf, model.tariff, sample, True, load(position), load(position))[1]
+        return customers.homes["households"] @ yearly_bill(customers.homes, price)
+
+    found = []
+    for which, order, choose in (("best", ranked, min), ("worst", ranked[::-1], max)):
+        able = (at for at in order if room[at] >= size and _fits(opf, year, load(at)))
+        if not (tried := list(islice(able, TRIED_BUSES))):
+            raise InputError(name + f": no bus with load can take {size:,.6g} MW more in every period")
+        found.append(int(study.buses.index[choose(tried, key=bills)]))
+        notice = f"Bus {found[-1]} is the {which} of {len(tried)} sites that were tried with {size:,.6g} MW."
+        passed = [at for at in order[: order.tolist().index(tried[-1])] if at not in tried]
+        if passed:
+            named = listing(study.buses.index[passed], 3)
+            notice += f" Buses passed over, as they cannot take it: {len(passed):,} ({named})."
+        announce([notice])
+    return found[0], found[1]
+
+
+def _sample(profile: Profile | None) -> Profile | None:
+    """A few levels that each stand for an equal part of the year."""
+    if profile is None or len(profile.shape) <= TRIED_LEVELS:
+        return profile
+    middles = (np.arange(TRIED_LEVELS) + 0.5) / TRIED_LEVELS
+    return Profile(np.quantile(profile.shape, middles), pd.RangeIndex(TRIED_LEVELS))
+
+
+def _room(opf: DCOPF) -> np.ndarray:
+    """(N,) MW: the most that a bus's own lines and units could bring it beyond its load. It saves solves."""
+    network = opf.network
+    branches, units, room = network.branches, network.generators, -network.buses.demand
+    limit = np.where(branches.in_service, opf.flow_limit.detach().cpu().numpy(), 0.0)
+    np.add.at(room, units.bus, np.where(units.in_service, opf.generation_max.detach().cpu().numpy(), 0.0))
+    np.add.at(room, branches.from_bus, limit)
+    np.add.at(room, branches.to_bus, limit)
+    room[network.dc_lines.from_bus] = room[network.dc_lines.to_bus] = np.inf
+    return room
+
+
+def _fits(opf: DCOPF, year: Year, more: Tensor) -> bool:
+    """Whether `more` (N,) MW are served at the peak and at the lowest load, and so at all between."""
+    shapes = np.ones(1) if year.profile is None else year.profile.shape
+    for period in dict.fromkeys((shapes.argmax(), shapes.argmin())):
+        with silenced(Unsolved):
+            solution = opf(shapes[period] * opf.network.demand.to(more) + more)
+        short = solution.shed.sum() - year.periods["shed_mw"].iloc[period]
+        if not solution.solved or short > 1e-6 * more.sum():
+            return False
+    return True

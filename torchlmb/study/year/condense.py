@@ -1,0 +1,139 @@
+"""Any number of periods as two, with the same bills and the same derivatives.
+
+Demand in a period is affine in one number s, the load over the largest load. Under a steady tariff a bill
+therefore needs only the sums over hours of 1, s and s², and of x and s·x for each result x of the OPF. Two
+periods at s = mean ± standard deviation, with x on its regression line against s, have those very sums.
+Where buses go unserved their prices stop responding, so each set of such buses gets its own two periods.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchlmb.opf.solution import Sensitivity, Solution
+
+# Below this, a variance of s is rounding.
+LEAST_VARIANCE = 1e-14
+
+_AMOUNTS = ("lmp", "generation", "flow", "cost", "shed")
+
+
+class Condensed(NamedTuple):
+    """P periods that stand for the rest. No dispatch of theirs need be feasible: only their sums are real."""
+
+    shape: Tensor  # (P,): s
+    hours: Tensor  # (P,)
+    sensitivity: Sensitivity  # with a batch of P
+
+
+class Condenser:
+    """Takes solved periods a chunk at a time, and keeps nothing that grows with their number."""
+
+    def __init__(self) -> None:
+        self._places: dict[tuple[int, bytes], int] = {}
+        self._rows: list[Tensor] = []
+        self._sums: dict[bytes, dict[str, Tensor]] = {}
+        self._unserved: dict[bytes, Tensor] = {}
+        self._smooth = True
+
+    def add(self, sensitivity: Sensitivity, shape: Tensor, hours: Tensor) -> None:
+        """Count B periods, of `shape` (B,) and `hours` (B,)."""
+        solution, unserved = sensitivity.solution, sensitivity.unserved
+        self._loss_factor = sensitivity.loss_factor
+        self._smooth &= bool(solution.smooth.all())
+        place, count = self._place(sensitivity), len(self._rows)
+        values = {name: getattr(solution, name) for name in _AMOUNTS} | {
+            "one": torch.ones_like(shape),
+            "shape": shape,
+            "duals": sensitivity.duals,
+            "response": sensitivity.response,
+        }
+        if unserved is None or not unserved.any():
+            masks, which = torch.zeros_like(solution.lmp[:1], dtype=torch.bool), torch.zeros_like(shape)
+        else:
+            masks, which = (unserved & _is_uneven(sensitivity)[:, None]).unique(dim=0, return_inverse=True)
+        for index, mask in enumerate(masks):
+            weights = torch.stack([hours, hours * shape]) * (which == index)
+            sums = {name: torch.tensordot(weights, value, 1) for name, value in values.items()}
+            duals, response = shape.new_zeros(2, count), shape.new_zeros(2, count, count)
+            duals[:, place], response[:, place[:, None], place] = sums["duals"], sums["response"]
+            sums |= {"duals": duals, "response": response}
+            key = mask.cpu().numpy().tobytes()
+            for name, earlier in self._widened(self._sums.get(key, {})).items():
+                sums[name] += earlier
+            self._sums[key], self._unserved[key] = sums, mask
+
+    def result(self) -> Condensed:
+        """What has been added."""
+        pairs = [_two_periods(self._widened(sums)) for sums in self._sums.values()]
+        values = {name: torch.cat([pair[name] for pair in pairs]) for name in pairs[0]}
+        hours = values["hours"]
+        solved = torch.ones_like(hours, dtype=torch.bool)
+        solution = Solution(**{n: values[n] for n in _AMOUNTS}, solved=solved, smooth=solved & self._smooth)
+        branches, order = torch.tensor([key[0] for key in self._places], device=hours.device).sort(
+            stable=True
+        )
+        unserved = torch.stack(list(self._unserved.values())).repeat_interleave(2, 0)
+        sensitivity = Sensitivity(
+            solution,
+            torch.stack(self._rows)[order],
+            branches,
+            values["duals"][:, order],
+            values["response"][:, order[:, None], order],
+            unserved if unserved.any() else None,
+            self._loss_factor,
+        )
+        return Condensed(values["shape"], hours, sensitivity)
+
+    def _place(self, sensitivity: Sensitivity) -> Tensor:
+        """(R,): where a chunk's rows lie among all that have been seen."""
+        places = []
+        for branch, row in zip(sensitivity.branches.tolist(), sensitivity.rows, strict=True):
+            key = branch, (row.round(decimals=9) + 0.0).cpu().numpy().tobytes()
+            if key not in self._places:
+                self._places[key] = len(self._rows)
+                self._rows.append(row.clone())
+            places.append(self._places[key])
+        return sensitivity.branches.new_tensor(places)
+
+    def _widened(self, sums: dict[str, Tensor]) -> dict[str, Tensor]:
+        if not sums:
+            return sums
+        more = (0, len(self._rows) - sums["duals"].shape[-1])
+        return sums | {"duals": pad(sums["duals"], more), "response": pad(sums["response"], more * 2)}
+
+
+def averaged(sensitivity: Sensitivity, weights: Tensor) -> Sensitivity:
+    """The mean of a batch (P,) of periods, with weights (P,) that add up to one."""
+
+    def mean(values: Tensor) -> Tensor:
+        return torch.tensordot(weights, values, 1) if values.is_floating_point() else values.all(0)
+
+    return sensitivity._replace(
+        solution=Solution(*map(mean, sensitivity.solution)),
+        duals=mean(sensitivity.duals),
+        response=mean(sensitivity.response),
+        unserved=None if sensitivity.unserved is None else mean(sensitivity.unserved),
+    )
+
+
+def _is_uneven(sensitivity: Sensitivity) -> Tensor:
+    """(B,): false where all pay the shedding price, so that it matters to no price who goes unserved."""
+    lmp = sensitivity.solution.lmp
+    capped = (lmp - sensitivity.duals @ sensitivity.rows).abs() > 1e-12 * lmp.abs()
+    return capped.any(-1) | (sensitivity.response != 0).flatten(1).any(-1)
+
+
+def _two_periods(sums: dict[str, Tensor]) -> dict[str, Tensor]:
+    total = sums["one"][0]
+    middle, square = sums["shape"] / total
+    variance = square - middle**2
+    scale = variance.rsqrt() if variance > LEAST_VARIANCE else 0.0
+    pairs = {"hours": (total / 2).repeat(2)}
+    for name, value in sums.items():
+        mean, product = value / total
+        step = (product - middle * mean) * scale
+        pairs[name] = torch.stack([mean - step, mean + step])
+    return pairs

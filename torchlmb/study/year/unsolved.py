@@ -1,0 +1,45 @@
+"""The error for a year in which some period has no solution. No period is ever left out."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+
+import numpy as np
+
+from torchlmb.errors import InfeasibleError, SolverError, explanation
+from torchlmb.study.year.profile import Profile
+
+_PROBES = 5
+
+
+def unsolved(
+    profile: Profile, period: int, solves: Callable[[float], bool], attempt: Callable[[float], object]
+) -> InfeasibleError | SolverError:
+    """`solves` says whether the OPF solves at a shape, and `attempt` raises its error if it does not."""
+    shape = profile.shape[period]
+    where = f"{profile.name(period)}, at {shape:.1%} of the largest load, "
+    try:
+        attempt(shape)
+    except SolverError as error:
+        return SolverError("In " + where + explanation(error))
+    except InfeasibleError as error:
+        outside = _outside(profile, solves)
+        if outside is None:
+            headline, outside = "No period of the profile that was tried has a dispatch", np.array([period])
+        else:
+            headline = f"{len(outside):,} of the profile's {len(profile.shape):,} periods have no dispatch"
+        return InfeasibleError(
+            f"{headline}. In {where}" + explanation(error), [(each,) for each in outside.tolist()]
+        )
+    return SolverError(f"In {where}the OPF was neither solved nor shown to be infeasible")
+
+
+def _outside(profile: Profile, solves: Callable[[float], bool]) -> np.ndarray | None:
+    """The infeasible periods. The feasible loads form an interval, so bisection finds its ends."""
+    levels = np.unique(profile.shape).tolist()
+    probes = np.unique(np.linspace(0, len(levels) - 1, _PROBES).astype(int))[::-1]
+    inside = next((int(probe) for probe in probes if solves(levels[probe])), None)
+    if inside is None:
+        return None
+    first = bisect_left(levels, True, hi=inside, key=solves)
+    end = bisect_left(levels, True, lo=inside + 1, key=lambda level: not solves(level))
+    return np.flatnonzero((profile.shape < levels[first]) | (profile.shape > levels[end - 1]))
