@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from torchlmb.errors import InputError
-from torchlmb.tables import stream, table
+from torchlmb.tables import parser, table
 from torchlmb.tables.stream import read_header, read_numbers
 from torchlmb.tables.table import read_table
 
@@ -207,7 +207,7 @@ def test_a_header_of_bus_ids_is_not_taken_for_data(write, text, header, values):
 @pytest.fixture
 def long_rows(monkeypatch):
     """Rows enough for many pieces. Whole numbers come first, so the decimal mark shows late."""
-    monkeypatch.setattr(stream, "_PIECE_CHARACTERS", 512)
+    monkeypatch.setattr(parser, "_PIECE_CHARACTERS", 512)
     return [f'"day\n{row}";{row};{row}{",5" * (row >= 300)}' for row in range(1000)]
 
 
@@ -240,7 +240,7 @@ def test_a_file_that_changes_is_noticed(write):
 
 
 def test_memory_does_not_grow_with_the_file(write, monkeypatch):
-    monkeypatch.setattr(stream, "_PIECE_CHARACTERS", 1 << 16)
+    monkeypatch.setattr(parser, "_PIECE_CHARACTERS", 1 << 16)
 
     def peak(rows):
         path = write("a,b\n" + "1234.56789,0.987654321\n" * rows)

@@ -42,6 +42,7 @@ _REMEDIES = {
     "profile_column": "name it with --profile-column",
     "spread": "",
     "tracts": "--tracts",
+    "unknown column": "Leave out any other with --ignore-column NAME, or use --rename-column NAME=NEW",
 }
 
 

@@ -96,3 +96,16 @@ def test_ctrl_c_says_how_to_resume_with_no_traceback(command, flags, ready):
                 os.killpg(process.pid, signal.SIGKILL)
     assert process.returncode == 130
     assert printed.splitlines()[1:] == ["Interrupted. Finished chunks are kept: the same command resumes."]
+
+
+def test_columns_are_ignored_and_renamed_by_flags(command, capsys):
+    Path("futures.csv").write_text("scenario,East,temp\nmild,100,20\nheat wave,300,41\n")
+    assert main(command) == 1
+    assert "--ignore-column NAME" in capsys.readouterr().err
+    assert main([*command, "--rename-column", "East"]) == 1
+    assert "takes NAME=NEW" in capsys.readouterr().err
+    assert main([*command, "--ignore-column", "temp", "--rename-column", "East=bus 3"]) == 0
+    assert (
+        "skipna=False. To price demand that cannot be served, set --shedding-price" in capsys.readouterr().out
+    )
+    assert_allclose(xr.open_zarr("store.zarr").swap_dims(scenario="scenario_name").lmp.loc["mild"], [17, 40])

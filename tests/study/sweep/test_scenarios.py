@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import xarray as xr
 from numpy.testing import assert_allclose
 
 from tests.study.sweep.problems import contents, model_of, prices, ramp, results, run, two_buses
@@ -18,6 +19,11 @@ def with_fields(network, table, **fields):
 def table(folder, text):
     (folder / "scenarios.csv").write_text(text)
     return folder / "scenarios.csv"
+
+
+def results_in(store):
+    labels = ("zarr.json", "index/", "scenario_name/", "year/")
+    return {key: content for key, content in contents(store).items() if not key.startswith(labels)}
 
 
 def test_every_kind_of_source_gives_the_same_store(tmp_path):
@@ -40,7 +46,14 @@ def test_every_kind_of_source_gives_the_same_store(tmp_path):
     ]
     for number, source in enumerate(sources):
         run(model_of(), out=tmp_path / str(number), chunk_size=3, **source)
-        assert contents(tmp_path / str(number)) == contents(tmp_path / "expected")
+        assert results_in(tmp_path / str(number)) == results_in(tmp_path / "expected")
+        store = xr.open_zarr(tmp_path / str(number))
+        assert store.sha256_scenarios == xr.open_zarr(tmp_path / "expected").sha256_scenarios
+        if number < 4:
+            assert store.scenario_name.values.tolist() == frame["Scenario"].tolist()
+            assert store.year.values.tolist() == [2030] * 5
+        else:
+            assert contents(tmp_path / str(number)) == contents(tmp_path / "expected")
 
 
 def test_a_copy_on_write_map_keeps_its_changes(tmp_path):

@@ -73,8 +73,15 @@ def test_a_live_sweep_keeps_others_out_and_a_killed_one_resumes(tmp_path, python
     process.wait()
 
     assert_unreadable(out)
-    with pytest.raises(Exception, match="sweep_is_unfinished"):
-        zarr.open_group(out)
+    before = contents(out)
+    for reader in (
+        xr.open_zarr,
+        zarr.open_group,
+        zarr.open,
+    ):  # the last two would make a group if none were there
+        with pytest.raises(ValueError, match=r"Invalid zarr_format.*sweep_is_unfinished"):
+            reader(out)
+    assert contents(out) == before
     assert run(model, demand, out).reused == 100
     assert contents(out) == contents(expected)
 
@@ -134,6 +141,7 @@ def test_other_inputs_are_refused_and_the_store_is_untouched(tmp_path, monkeypat
         ("network", {"model": model_of(two_buses(reactance=0.2))}),
         ("network", {"model": edited}),
         ("options", {"model": model_of(shedding_price=1e4)}),
+        ("options", {"model": model_of(spread=0.05)}),
         ("households", {"model": model_of(income=[1e6, 5e6])}),
         ("tariff", {"model": model_of(tariff=torchlmb.PassThrough(1.0))}),
         ("hours", {"model": model_of(hours=2)}),

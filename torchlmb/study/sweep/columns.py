@@ -1,21 +1,50 @@
 """What the columns of a scenario table mean, and the OPF inputs that they give."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from torchlmb.errors import InputError, listing
+from torchlmb.errors import InputError, listing, remedy
 from torchlmb.network.grid import Floats, Ints, Network
 from torchlmb.tables.hourly import is_companion, system_columns
+from torchlmb.tables.labels import is_label
 from torchlmb.tables.names import name_key, plain_spaces
 
 _NUMBERED = re.compile(r"(bus|area|generator|gen|unit)?[ _:]*(\d{1,18})", re.IGNORECASE)
+_LABEL = re.compile(r"label[ :]+(.+)", re.IGNORECASE)
 _KINDS = ("bus", "area", "system", "generator")
 
 # A column's kind, and the bus id, the area or the unit's number from 1. The system has the number 0.
 Target = tuple[str, int]
+
+
+class Naming:
+    """The user's word on a table's columns: those to leave unread, and what others should be called."""
+
+    def __init__(self, ignore: Collection[str | int] | str | int, rename: Mapping[Any, Any] | None) -> None:
+        if not isinstance(rename, Mapping | None):
+            raise InputError(f"rename must map a column's name to its new one, but is {rename!r}")
+        ignored = [ignore] if isinstance(ignore, str | int) else [] if ignore is None else list(ignore)
+        self._changes: list[tuple[str, str | None]] = [(str(name).strip(), None) for name in ignored]
+        self._changes += [(str(old).strip(), str(new).strip()) for old, new in (rename or {}).items()]
+        self.mentioned = [old for old, _ in self._changes]
+
+    def apply(self, header: Sequence[str], where: str) -> list[str | None]:
+        """Each column's new name, or None if it is ignored."""
+        changed: dict[int, str | None] = {}
+        for old, new in self._changes:
+            found = [position for position, name in enumerate(header) if _folded(name) == _folded(old)]
+            if not found:
+                raise InputError(
+                    f"{where}: there is no column {old!r} to {'ignore' if new is None else 'rename'}; "
+                    f"the header has {listing(map(repr, header))}"
+                )
+            if new == "" or any(changed.setdefault(position, new) != new for position in found):
+                raise InputError(f"{where}: column {old!r} must be either ignored or given one new name")
+        return [changed.get(position, name) for position, name in enumerate(header)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +58,7 @@ class Columns:
     source: Ints  # the column that sets each of them
     share: Floats  # and the part of that column that it takes
     units: Ints  # the positions of the units that the last columns limit
-    labels: tuple[int, ...]  # the positions in the table of the columns that say which scenario a row is
+    labels: dict[int, str]  # by position in the table, the columns that say which scenario a row is
     notices: tuple[str, ...]
 
     def demand(self, block: Floats, network: Network) -> Floats:
@@ -43,12 +72,34 @@ class Columns:
         return block[:, len(self.names) - len(self.units) :]
 
 
-def resolve(header: Sequence[str], labels: Collection[int], network: Network, where: str) -> Columns:
+def resolve(
+    header: Sequence[str],
+    texts: Collection[int],
+    naming: Naming,
+    network: Network,
+    where: str,
+    *,
+    indices: int = 0,
+) -> Columns:
     """Give every name in `header` a meaning, or refuse it. `where` starts each message.
 
-    `labels` are the positions of the columns that are labels, unless they have the name of a unit.
+    `texts` are the positions of the columns that are labels unless they have the name of a bus or a unit.
+    The first `indices` columns are labels whatever their names.
     """
-    found, notices = _targets(header, labels, network, where)
+    titles = naming.apply(header, where)
+    labels, others = {}, {}
+    for position, title in enumerate(titles):
+        if title is None:
+            continue
+        if match := _LABEL.fullmatch(title):
+            labels[position] = match[1]
+        elif position < indices:
+            labels[position] = title
+        else:
+            others[position] = title
+    likely = {position for position, title in others.items() if position in texts or is_label(title)}
+    found, notices = _targets(others, likely, network, where)
+    labels |= {position: others[position] or "index" for position in likely - set(found.values())}
     targets = sorted(found, key=lambda target: (_KINDS.index(target[0]), target[1]))
     names = tuple(header[found[target]] for target in targets)
 
@@ -83,14 +134,14 @@ def resolve(header: Sequence[str], labels: Collection[int], network: Network, wh
         )
     buses, positions = np.flatnonzero(source >= 0), tuple(found[target] for target in targets)
     limited = np.array(units, dtype=np.int64)
-    texts = tuple(position for position in sorted(labels) if position not in positions)
+    labels = dict(sorted(labels.items()))
     return Columns(
-        names, positions, tuple(targets), buses, source[buses], share[buses], limited, texts, tuple(notices)
+        names, positions, tuple(targets), buses, source[buses], share[buses], limited, labels, tuple(notices)
     )
 
 
 def _targets(
-    header: Sequence[str], labels: Collection[int], network: Network, where: str
+    header: dict[int, str], labels: Collection[int], network: Network, where: str
 ) -> tuple[dict[Target, int], list[str]]:
     """The position of each target's column, and notices."""
     unit_names = network.generators.names
@@ -104,7 +155,7 @@ def _targets(
         named.setdefault(_folded(name), []).append(("generator", number))
 
     notices = []
-    bare = {int(name) for name in header if name.isdecimal()}
+    bare = {int(name) for name in header.values() if name.isdecimal()}
     by_area = bare == known["area"] and not bare & known["bus"]
     if by_area:
         notices.append(
@@ -113,7 +164,7 @@ def _targets(
 
     found: dict[Target, int] = {}
     unknown = []
-    for position, name in enumerate(header):
+    for position, name in header.items():
         if not name:
             # A table saved with its index has no name over the first column.
             if position:
@@ -140,7 +191,7 @@ def _targets(
     # Beside other columns of MW, a bare "Total" is more likely their sum.
     loads = [name for name in system_columns(unknown) if not found or name_key(name) not in ("total", "mw")]
     if loads:
-        found["system", 0] = header.index(loads[0])
+        found["system", 0] = next(position for position, name in header.items() if name == loads[0])
         unknown.remove(loads[0])
         unread = [name for name in unknown if name != loads[0] and (name in loads or is_companion(name))]
         unknown = [name for name in unknown if name not in unread]
@@ -154,7 +205,8 @@ def _targets(
         raise InputError(
             f"{where}: {cause}. A column is a bus id ({listing(network.bus_ids, 3)}), an area "
             f"('area {network.buses.area[0]}'), 'system load', a unit (its name, or 'generator 1' to "
-            f"'generator {len(unit_names)}'), or a label such as 'scenario' or 'time'"
+            f"'generator {len(unit_names)}'), or a label such as 'scenario' or 'time'. "
+            + remedy("unknown column", "Leave out any other with ignore=[NAME], or use rename={NAME: NEW}")
         )
     return found, notices
 

@@ -2,25 +2,31 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from importlib.util import find_spec
 from numbers import Integral
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 
 from torchlmb.equity.model import BurdenModel
-from torchlmb.errors import InputError, Notice
+from torchlmb.errors import InputError, Notice, argument
 from torchlmb.opf.dcopf import DCOPF
+from torchlmb.study.sweep.columns import Naming
 from torchlmb.study.sweep.fingerprint import fingerprint
-from torchlmb.study.sweep.scenarios import Survey, open_scenarios, survey
+from torchlmb.study.sweep.labels import survey_labels
+from torchlmb.study.sweep.process import filters_kept, loggers_kept
+from torchlmb.study.sweep.sources import open_scenarios, spool_near
+from torchlmb.study.sweep.survey import Survey, survey
 from torchlmb.tables.table import check_decimal
 from torchlmb.tables.text import FilePath, as_path
 from torchlmb.tensors.modules import inherits
 
 if TYPE_CHECKING:
-    from torchlmb.study.sweep.solver import Job
+    from torchlmb.study.sweep.solver import Job, Solved
     from torchlmb.study.sweep.store import Store
 
 LARGEST_CHUNK = 4096
@@ -47,6 +53,8 @@ def sweep(
     out: FilePath,
     *,
     columns: Sequence[str | int] | None = None,
+    ignore: Collection[str | int] = (),
+    rename: Mapping[Any, str | int] | None = None,
     decimal: str | None = None,
     matrices: bool = False,
     chunk_size: int | None = None,
@@ -63,6 +71,8 @@ def sweep(
         out: the store's folder, which `xarray.open_zarr` opens once it is finished.
         columns: an array's W column names; by default the N bus ids. A name is a bus id or `"area 1"`, for
             demand, or a unit's name or `"generator 1"` (counted from 1), for its available generation.
+        ignore: columns to leave unread.
+        rename: a new name for each of some columns, as in `{"COAST": "area 1", "weight": "label weight"}`.
         decimal: a file's decimal mark, where the file does not show it.
         matrices: also store each scenario's whole LMB matrix.
         chunk_size: scenarios solved and saved at a time. By default the store's, or one to suit the grid.
@@ -74,51 +84,58 @@ def sweep(
     _check_options(chunk_size, workers, scheduler)
     check_decimal(decimal)
     _require("zarr", "locket", *(["distributed"] if workers or scheduler else []))
-    from torchlmb.study.sweep.schema import Schema
-    from torchlmb.study.sweep.solver import Job, usable
-    from torchlmb.study.sweep.store import HASH, Store, read_root
+    with filters_kept():
+        from torchlmb.study.sweep.schema import Schema
+        from torchlmb.study.sweep.solver import Job, usable
+        from torchlmb.study.sweep.store import HASH, Store, one_line, read_root
 
     if scheduler is None:
         usable(str(device))
     if "://" in str(out):
         raise InputError(f"{out}: the store must be a folder on a mounted disk")
-    path = as_path(out)
+    path, naming = as_path(out), Naming(ignore, rename)
     earlier = read_root(path)
     model, opf = _own_copy(model)
     inputs = fingerprint(model, opf)
-    table = open_scenarios(scenarios, columns, opf, decimal)
     if chunk_size is None:
         chunk_size = earlier["attributes"]["chunk_size"] if earlier else _chunk_size(model, opf, matrices)
-    found = survey(table, opf, int(chunk_size))
-    for notice in found.notices:
-        warnings.warn(notice, Notice, stacklevel=2)
 
-    ids, groups = opf.network.bus_ids, model.burden.bus
-    group_bus = None if groups is None else ids[groups.numpy()]
-    schema = Schema(table.count, found.chunk_size, ids, group_bus, bool(matrices))
-    # Only numbers and text, so that xarray can save the store as netCDF.
-    attributes = {
-        **{HASH + name: digest for name, digest in (inputs | {"scenarios": found.digest}).items()},
-        "matrices": int(schema.matrices),
-        "hours": model.hours.item(),
-        "notices": "\n".join([*opf.network.notices, *found.notices]),
-    }
-    store, reused = Store(path, schema, attributes), table.count
-    if not store.finished():
-        with store.locked():
-            reused = sum(len(schema.rows(chunk)) for chunk in range(schema.chunks) if store.has(chunk))
-            if reused < table.count:
-                with _bar(table.count, reused, progress) as update:
-                    job = Job(model, str(device), table.columns, found.seed, schema)
-                    _fill(store, job, found, update, workers, scheduler)
-            store.finish()
+    with ExitStack() as stack:
+        table = open_scenarios(
+            scenarios, columns, naming, opf.network, decimal, partial(spool_near, path, stack)
+        )
+        found = survey(table, opf, int(chunk_size))
+        labels = survey_labels(list(table.columns.labels.values()), partial(table.labels, found.chunk_size))
+        for notice in found.notices:
+            warnings.warn(notice, Notice, stacklevel=2)
+
+        ids, groups = opf.network.bus_ids, model.burden.bus
+        group_bus = None if groups is None else ids[groups.numpy()]
+        schema = Schema(table.count, found.chunk_size, ids, group_bus, bool(matrices))
+        # Only numbers and text, so that xarray can save the store as netCDF.
+        attributes = {
+            **{HASH + name: digest for name, digest in (inputs | {"scenarios": found.digest}).items()},
+            "matrices": int(schema.matrices),
+            "hours": model.hours.item(),
+            "notices": "\n".join([*opf.network.notices, *found.notices]),
+        }
+        store, reused, heard = Store(path, schema, attributes, labels), table.count, set()
+        if not store.finished():
+            with store.locked():
+                reused = sum(len(schema.rows(chunk)) for chunk in range(schema.chunks) if store.has(chunk))
+                if reused < table.count:
+                    with _bar(table.count, reused, progress) as update:
+                        job = Job(model, str(device), table.columns, found.seed, schema)
+                        heard = _fill(store, job, found, update, workers, scheduler)
+                store.finish()
     store.tidy()
 
     solved, infeasible = store.count("solved"), store.count("infeasible")
-    if failed := table.count - solved - infeasible:
-        message = f"{failed:,} scenario(s) were neither solved nor shown to be infeasible, and are NaN."
-        warnings.warn(message, Notice, stacklevel=2)
-    return SweepCounts(table.count, solved, infeasible, failed, reused)
+    counts = SweepCounts(table.count, solved, infeasible, table.count - solved - infeasible, reused)
+    with_facts = {one_line(notice): notice for notice in heard}
+    for notice in (*(with_facts.get(line, line) for line in store.notices), *_unsolved(counts)):
+        warnings.warn(notice, Notice, stacklevel=2)
+    return counts
 
 
 def _fill(
@@ -128,25 +145,49 @@ def _fill(
     update: Callable[..., None],
     workers: int | None,
     scheduler: str | None,
-) -> None:
-    def keep(chunk: int, files: dict[str, bytes]) -> None:
-        store.write(files)
-        update(advance=len(job.schema.rows(chunk)))
+) -> set[str]:
+    """Solve and save the chunks that the store lacks. The result is their notices."""
+    heard: set[str] = set()
+
+    def keep(solved: "Solved") -> None:
+        store.note(solved.notices)
+        heard.update(solved.notices)
+        store.write(solved.files)
+        update(advance=len(job.schema.rows(solved.chunk)))
+
+    def status(text: str) -> None:
+        update(description=text)
 
     chunks = ((chunk, block) for chunk, block in found.chunks() if not store.has(chunk))
     if workers or scheduler:
-        from torchlmb.study.sweep.cluster import solve_on_cluster
+        with loggers_kept(), store.staging() if workers else nullcontext() as staging:
+            with filters_kept():
+                from torchlmb.study.sweep.cluster import solve_on_cluster
 
-        def status(text: str) -> None:
-            update(description=text)
-
-        solve_on_cluster(job, chunks, keep, status, workers=workers, scheduler=scheduler)
+            solve_on_cluster(job, chunks, keep, status, workers=workers, scheduler=scheduler, staging=staging)
     else:
         from torchlmb.study.sweep.solver import Solver
 
         solver = Solver(job)
         for chunk, block in chunks:
-            keep(chunk, solver(chunk, block))
+            keep(solver(chunk, block))
+    return heard
+
+
+def _unsolved(counts: SweepCounts) -> list[str]:
+    """Unsolved scenarios are mostly those of highest demand, so a mean without them is too low."""
+    kinds = {
+        "were neither solved nor shown to be infeasible": counts.failed,
+        "are infeasible": counts.infeasible,
+    }
+    if not (found := [f"{count:,} scenario(s) {kind}" for kind, count in kinds.items() if count]):
+        return []
+    notice = (
+        f"{', and '.join(found)}, of {counts.scenarios:,}. Their results are NaN, and xarray's mean, sum and "
+        "max leave them out unless given skipna=False."
+    )
+    advice = " To price demand that cannot be served, set " + argument("shedding_price") + "."
+    return [notice + advice if counts.infeasible else notice]
 
 
 def _check_options(chunk_size: Any, workers: Any, scheduler: Any) -> None:
@@ -175,8 +216,14 @@ def _own_copy(model: BurdenModel) -> tuple[BurdenModel, DCOPF]:
         raise InputError("a scenario is one snapshot, so the model's hours must be a number, not a vector")
     if model.burden.weight().dim() > 1:
         raise InputError("a sweep needs one income and share a group, with no batch dimension")
-    # deepcopy refuses a tensor that autograd has computed.
-    model = copy.deepcopy(model, {id(held): held.detach().clone() for held in model.buffers()})
+    # deepcopy refuses a tensor that autograd has computed, and a Python module.
+    held = [*model.buffers(), *(value for module in model.modules() for value in vars(module).values())]
+    copies: dict[int, Any] = {id(each): each for each in held if isinstance(each, ModuleType)}
+    copies |= {id(each): each.detach().clone() for each in held if isinstance(each, torch.Tensor)}
+    try:
+        model = copy.deepcopy(model, copies)
+    except TypeError as error:
+        raise InputError(f"a sweep works on a copy of the model, which cannot be made: {error}") from None
     model = model.cpu().double().eval().requires_grad_(False)
     opf = model.opf
     assert isinstance(opf, DCOPF)

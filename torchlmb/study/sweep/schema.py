@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
+from numcodecs import VLenUTF8, Zstd
 from zarr.codecs import ZstdCodec
 from zarr.storage import MemoryStore
 
@@ -16,12 +17,26 @@ ROOT = "zarr.json"
 
 Files = dict[str, bytes]
 
+# Every array and dimension that a store can have. No label may take one of these names.
+RESERVED = (
+    *("scenario", "lmp", "price", "burden", "lmb", "lmb_to_others", "net_lmb", "lmb_matrix"),
+    *("solved", "infeasible", "smooth", "bus", "demand_bus", "group", "group_bus"),
+)
+
+_DTYPES = {"float64": "<f8", "int64": "<i8", "bool": "?", "str": "O"}
+_FILLS: dict[str, Any] = {"float64": np.nan, "int64": 0, "bool": False, "str": ""}
+
 
 class Variable(NamedTuple):
     dims: tuple[str, ...]
     dtype: str
     description: str
     units: str | None = None
+
+    @property
+    def level(self) -> int:
+        """Of Zstandard. Prices repeat from bus to bus, but burdens and LMBs save little but their zeros."""
+        return -20 if self.units in ("1", "1/MW") else 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,66 +78,85 @@ class Schema:
             variables["lmb_matrix"] = Variable(dims, "float64", "effect of demand on burden", "1/MW")
         return variables
 
+    def coordinates(self) -> dict[str, tuple[Ints, Variable]]:
+        """The arrays that have no scenario dimension, with their values."""
+        coordinates = {"bus": (self.bus_ids, Variable(("bus",), "int64", "bus id"))}
+        if self.matrices:
+            columns = Variable(("demand_bus",), "int64", "id of the bus whose demand rises")
+            coordinates["demand_bus"] = (self.bus_ids, columns)
+        if self.group_bus is not None:
+            coordinates["group_bus"] = (
+                self.group_bus,
+                Variable(("group",), "int64", "id of the group's bus"),
+            )
+        return coordinates
+
     def keys(self, chunk: int) -> list[str]:
         """The files that hold a chunk."""
-        return [f"{name}/c.{chunk}" + ".0" * (len(v.dims) - 1) for name, v in self.variables().items()]
+        return [_key(name, variable, chunk) for name, variable in self.variables().items()]
 
 
-class Encoder:
-    """Zarr works in memory here, so a worker needs no disk, and the store decides how files are written."""
+def encode_chunk(schema: Schema, chunk: int, variables: dict[str, Variable], values: dict[str, Any]) -> Files:
+    """The files of one chunk, from each variable's rows.
 
-    def __init__(self, schema: Schema) -> None:
-        self._schema = schema
-        self._memory: dict[str, Any] = {}
-        self._group = zarr.create_group(MemoryStore(self._memory), zarr_format=3)
-        self._coordinates = {"bus": (schema.bus_ids, Variable(("bus",), "int64", "bus id"))}
-        if schema.matrices:
-            columns = Variable(("demand_bus",), "int64", "id of the bus whose demand rises")
-            self._coordinates["demand_bus"] = (schema.bus_ids, columns)
-        if schema.group_bus is not None:
-            groups = Variable(("group",), "int64", "id of the group's bus")
-            self._coordinates["group_bus"] = (schema.group_bus, groups)
-        self._arrays = {name: self._create(name, variable) for name, variable in schema.variables().items()}
+    This is what zarr does with the codecs that `metadata` declares, without its copies and its event loop.
+    """
+    files, size = {}, min(schema.chunk_size, schema.scenarios)
+    for name, variable in variables.items():
+        rows = np.asarray(values[name], dtype=_DTYPES[variable.dtype], order="C")
+        if len(rows) < size:  # Zarr stores the last chunk at full size
+            padding = np.full((size - len(rows), *rows.shape[1:]), _FILLS[variable.dtype], dtype=rows.dtype)
+            rows = np.concatenate([rows, padding])
+        content = VLenUTF8().encode(rows) if variable.dtype == "str" else rows
+        files[_key(name, variable, chunk)] = bytes(Zstd(variable.level, checksum=True).encode(content))
+    return files
 
-    def frame(self) -> tuple[dict[str, Any], Files]:
-        """The group's own metadata, and all other files that belong to no chunk."""
-        for name, (values, variable) in self._coordinates.items():
-            self._create(name, variable)[:] = values
-        # Without it xarray warns every reader; readers that do not know it are free to pass over it.
-        with silenced(pattern="Consolidated metadata", any_thread=True):
-            zarr.consolidate_metadata(self._group.store)
-        files = {key: content.to_bytes() for key, content in self._memory.items()}
-        return json.loads(files.pop(ROOT)), files
 
-    def chunk(self, chunk: int, values: dict[str, Any]) -> Files:
-        """The files of one chunk, from each variable's rows."""
-        rows = self._schema.rows(chunk)
-        values = {**values, "scenario": np.arange(rows.start, rows.stop)}
-        for name, array in self._arrays.items():
-            array[rows.start : rows.stop] = values[name]
-        return {key: self._memory.pop(key).to_bytes() for key in self._schema.keys(chunk)}
+def frame(schema: Schema) -> tuple[dict[str, Any], Files]:
+    """The group's own metadata, and all other files that belong to no chunk and no label."""
+    memory: dict[str, Any] = {}
+    group = zarr.create_group(MemoryStore(memory), zarr_format=3)
+    for name, variable in schema.variables().items():
+        _create(group, schema, name, variable)
+    for name, (values, variable) in schema.coordinates().items():
+        _create(group, schema, name, variable)[:] = values
+    # Without it xarray warns every reader; readers that do not know it are free to pass over it.
+    with silenced(pattern="Consolidated metadata", any_thread=True):
+        zarr.consolidate_metadata(group.store)
+    files = {key: content.to_bytes() for key, content in memory.items()}
+    return json.loads(files.pop(ROOT)), files
 
-    def _create(self, name: str, variable: Variable) -> Any:
-        schema = self._schema
-        sizes = {"scenario": schema.scenarios} | {
-            v.dims[0]: len(ids) for ids, v in self._coordinates.values()
-        }
-        chunks = sizes | {"scenario": min(schema.chunk_size, schema.scenarios)}
-        attributes = {"long_name": variable.description}
-        if variable.units:
-            attributes["units"] = variable.units
-        if "group" in variable.dims[1:]:
-            attributes["coordinates"] = "group_bus"
-        return self._group.create_array(
-            name,
-            shape=tuple(sizes[dim] for dim in variable.dims),
-            chunks=tuple(chunks[dim] for dim in variable.dims),
-            dtype=variable.dtype,
-            fill_value=np.nan if variable.dtype == "float64" else 0,
-            compressors=ZstdCodec(level=1, checksum=True),
-            dimension_names=variable.dims,
-            attributes=dict(attributes),
-            chunk_key_encoding={"name": "default", "separator": "."},
-            # A chunk counts as finished when its files exist, so one of all NaN needs them too.
-            config={"write_empty_chunks": True},
-        )
+
+def metadata(schema: Schema, variables: dict[str, Variable]) -> Files:
+    """The file that describes each of these arrays."""
+    memory: dict[str, Any] = {}
+    group = zarr.create_group(MemoryStore(memory), zarr_format=3)
+    for name, variable in variables.items():
+        _create(group, schema, name, variable)
+    return {key: content.to_bytes() for key, content in memory.items() if key != ROOT}
+
+
+def _key(name: str, variable: Variable, chunk: int) -> str:
+    return f"{name}/c.{chunk}" + ".0" * (len(variable.dims) - 1)
+
+
+def _create(group: zarr.Group, schema: Schema, name: str, variable: Variable) -> Any:
+    sizes = {"scenario": schema.scenarios} | {v.dims[0]: len(ids) for ids, v in schema.coordinates().values()}
+    chunks = sizes | {"scenario": min(schema.chunk_size, schema.scenarios)}
+    attributes = {"long_name": variable.description}
+    if variable.units:
+        attributes["units"] = variable.units
+    if "group" in variable.dims[1:]:
+        attributes["coordinates"] = "group_bus"
+    return group.create_array(
+        name,
+        shape=tuple(sizes[dim] for dim in variable.dims),
+        chunks=tuple(chunks[dim] for dim in variable.dims),
+        dtype=str if variable.dtype == "str" else variable.dtype,
+        fill_value=_FILLS[variable.dtype],
+        compressors=ZstdCodec(level=variable.level, checksum=True),
+        dimension_names=variable.dims,
+        attributes=dict(attributes),
+        chunk_key_encoding={"name": "default", "separator": "."},
+        config={"write_empty_chunks": True},
+    )

@@ -1,21 +1,21 @@
 """From a chunk of scenarios to its files, with the same bits whichever process does it and whenever."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlmb.equity.model import BurdenModel
-from torchlmb.errors import InputError, Notice, Unsolved, explanation, silenced
+from torchlmb.errors import InputError, Unsolved, explanation, silenced
 from torchlmb.network.grid import Floats
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.qp.program import INFEASIBLE, OPTIMAL
 from torchlmb.study.sweep.columns import Columns
-from torchlmb.study.sweep.schema import Encoder, Files, Schema
+from torchlmb.study.sweep.disk import Contents
+from torchlmb.study.sweep.process import forget_shown_warnings, gathered, one_thread
+from torchlmb.study.sweep.schema import Schema, encode_chunk
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,29 +29,40 @@ class Job:
     schema: Schema
 
 
+class Solved(NamedTuple):
+    """What comes back from a chunk."""
+
+    chunk: int
+    files: Contents
+    notices: list[str]  # the OPF's and the tariff's
+
+
 class Solver:
     """A job's model, built and warmed up once. It serves one thread at a time."""
 
     def __init__(self, job: Job) -> None:
-        self._job, self._encoder = job, Encoder(job.schema)
+        self._job = job
         self._model = job.model.to(usable(job.device))
         self._opf = cast(DCOPF, self._model.opf)
-        with _repeatable(), silenced(Notice):
+        self._early: list[str] = []
+        forget_shown_warnings()
+        with one_thread(), torch.no_grad(), gathered(self._early), silenced(Unsolved):
             demand, limits = self._inputs(job.seed)
             self._opf(demand, **limits)
 
-    def __call__(self, chunk: int, block: Floats) -> Files:
-        """The files of a chunk, from its rows (B, W)."""
+    def __call__(self, chunk: int, block: Floats) -> Solved:
+        """A chunk's files and notices, from its rows (B, W)."""
+        schema, notices = self._job.schema, list(self._early)
+        rows = schema.rows(chunk)
         # What one chunk teaches the OPF would change the rounding of the next.
-        with _repeatable(), silenced(Unsolved), self._opf.forgetting():
+        with one_thread(), torch.no_grad(), gathered(notices), silenced(Unsolved), self._opf.forgetting():
             try:
-                values = self._solve(block)
+                values = {name: value.cpu().numpy() for name, value in self._solve(block).items()}
             except InputError as error:
-                start = self._job.schema.rows(chunk).start
-                raise InputError(
-                    explanation(error) + f" (counting from scenario {start} of the sweep)"
-                ) from error
-        return self._encoder.chunk(chunk, {name: value.cpu().numpy() for name, value in values.items()})
+                where = f" (counting from scenario {rows.start} of the sweep)"
+                raise InputError(explanation(error) + where) from error
+        values["scenario"] = np.arange(rows.start, rows.stop)
+        return Solved(chunk, encode_chunk(schema, chunk, schema.variables(), values), notices)
 
     def _solve(self, block: Floats) -> dict[str, Tensor]:
         demand, limits = self._inputs(block)
@@ -86,15 +97,3 @@ def usable(device: str) -> torch.device:
     except Exception as error:  # each backend of torch fails with a class of its own
         raise InputError(f"device {device!r} cannot be used: {str(error).splitlines()[0]}") from None
     return torch.device(device)
-
-
-@contextmanager
-def _repeatable() -> Iterator[None]:
-    # The number of threads sets the order in which sums are rounded.
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        torch.set_num_threads(threads)

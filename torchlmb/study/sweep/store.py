@@ -1,13 +1,14 @@
 """A store on disk, which a kill at any moment leaves fit to resume.
 
 Every file appears whole or not at all, so a chunk is finished exactly when all its files exist. Until the
-last one does, the root metadata holds a field that the Zarr specification obliges readers to refuse.
+last one does, the root metadata has a sentence in place of its Zarr version, which every reader must check.
 """
 
-import errno
 import json
 import os
-from collections.abc import Iterator
+import re
+import shutil
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,22 +17,26 @@ import locket
 import zarr
 
 from torchlmb.errors import InputError, listing
-from torchlmb.study.sweep.schema import ROOT, Encoder, Files, Schema
+from torchlmb.study.sweep.disk import SCRATCH, Contents, explaining, put, sync_folder
+from torchlmb.study.sweep.labels import Labels
+from torchlmb.study.sweep.schema import RESERVED, ROOT, Schema, Variable, encode_chunk, frame, metadata
 from torchlmb.version import __version__
 
 FORMAT = "torchlmb-sweep"
 FORMAT_VERSION = 1
 HASH = "sha256_"  # starts the name of each attribute that holds the hash of an input
 
-# Readers quote this name in their error.
+# Readers quote this in their error. The first stores had it as the name of a field.
 _UNFINISHED = "this_sweep_is_unfinished__run_it_again_to_resume"
+_LABELS = "labels_sha256"  # labels change no result, so they are not among the inputs
+_NOTICES = "solver_notices"
 _LOCK = ".lock"
-_SCRATCH = ".writing"
+_STAGING = ".staging"
 
 
 def read_root(path: Path) -> dict[str, Any] | None:
     """The root metadata of the store at `path`, or None if one may go there. All else is refused."""
-    if not os.path.lexists(path) or (path.is_dir() and set(os.listdir(path)) <= {_LOCK, _SCRATCH}):
+    if not os.path.lexists(path) or (path.is_dir() and set(os.listdir(path)) <= {_LOCK, _STAGING, SCRATCH}):
         return None
     try:
         root = json.loads((path / ROOT).read_bytes())
@@ -50,11 +55,16 @@ def read_root(path: Path) -> dict[str, Any] | None:
     return root
 
 
+def one_line(notice: str) -> str:
+    """A notice as a store holds it."""
+    return " ".join(notice.split())
+
+
 class Store:
     """The store at `path` for the inputs that `attributes` describe. Write to it only while `locked`."""
 
-    def __init__(self, path: Path, schema: Schema, attributes: dict[str, Any]) -> None:
-        self._path, self._schema = path, schema
+    def __init__(self, path: Path, schema: Schema, attributes: dict[str, Any], labels: Labels | None) -> None:
+        self._path, self._schema, self._labels = path, schema, labels
         self._attributes = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -78,7 +88,23 @@ class Store:
                 "choose another path, or delete it to start again"
             )
         self._attributes = theirs
-        return _UNFINISHED not in root and all(map(self.has, range(self._schema.chunks)))
+        closed = _UNFINISHED in (*root, root.get("zarr_format"))
+        return not closed and not self._needs_labels() and all(map(self.has, range(self._schema.chunks)))
+
+    @property
+    def notices(self) -> list[str]:
+        """What solving has given notice of, in this run and earlier ones."""
+        return self._attributes.get(_NOTICES, "").splitlines()
+
+    def note(self, notices: Iterable[str]) -> None:
+        """Record a chunk's notices before its files, so that a run that resumes after it can repeat them."""
+        # A reason in brackets may differ from chunk to chunk. Keeping the least is blind to their order.
+        lines = sorted({*self.notices, *map(one_line, notices)}, reverse=True)
+        kept = sorted({line.partition(" (")[0]: line for line in lines}.values())
+        if kept != self.notices:
+            self._begin()
+            self._attributes[_NOTICES] = "\n".join(kept)
+            self._put_root(finished=False)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -87,7 +113,7 @@ class Store:
         busy = InputError(f"another sweep is writing {self._path}; wait for it, or choose another path")
         lock = locket.lock_file(os.path.realpath(file), timeout=0)
         try:
-            with self._explaining():
+            with explaining(self._path):
                 self._path.mkdir(parents=True, exist_ok=True)
                 lock.acquire()
         except locket.LockError:
@@ -96,6 +122,7 @@ class Store:
             if not file.exists():  # its last holder has just removed it
                 raise busy
             self.finished()  # another sweep may have begun it since the last look
+            shutil.rmtree(self._path / _STAGING, ignore_errors=True)  # a killed run's
             yield
         finally:
             if new and not (self._path / ROOT).exists():
@@ -103,6 +130,17 @@ class Store:
                     file.unlink()
                     self._path.rmdir()
             lock.release()
+
+    @contextmanager
+    def staging(self) -> Iterator[Path]:
+        """A folder in which local workers leave files, until `write` makes them part of the store."""
+        folder = self._path.absolute() / _STAGING
+        with explaining(self._path):
+            folder.mkdir(exist_ok=True)
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
 
     def tidy(self) -> None:
         """Remove the lock file of a store that is finished, and so has no more writers."""
@@ -113,22 +151,28 @@ class Store:
         """Whether a chunk is finished."""
         return all((self._path / key).exists() for key in self._schema.keys(chunk))
 
-    def write(self, files: Files) -> None:
+    def write(self, files: Contents) -> None:
         """Add a chunk's files."""
         self._begin()
-        for key, content in files.items():
-            self._put(key, content)
+        put(self._path, files)
 
     def finish(self) -> None:
-        """Let readers in."""
+        """Add the labels, and let readers in."""
         root = self._begin()
         if missing := [chunk for chunk in range(self._schema.chunks) if not self.has(chunk)]:
             raise InputError(f"{self._path} lost chunk {listing(missing)} during the sweep; run it again")
+        if self._needs_labels() or _LABELS not in self._attributes:
+            self._replace_labels()
+        for name in self._label_names():
+            with explaining(self._path):
+                root["consolidated_metadata"]["metadata"][name] = json.loads(
+                    (self._path / name / ROOT).read_bytes()
+                )
         # After a power cut, the root must not be on the disk without the files that it vouches for.
         for folder in (*self._path.glob("*/"), self._path):
-            _sync_folder(folder)
-        self._put_root(root)
-        _sync_folder(self._path)
+            sync_folder(folder)
+        self._put_root(finished=True)
+        sync_folder(self._path)
 
     def count(self, flag: str) -> int:
         """How many scenarios have this flag set."""
@@ -139,49 +183,48 @@ class Store:
     def _begin(self) -> dict[str, Any]:
         """A store is made with its first chunk, so that a run that fails at once stands in nobody's way."""
         if self._root is None:
-            root, files = Encoder(self._schema).frame()
-            root["attributes"] = self._attributes
-            self._put_root({**root, _UNFINISHED: {"must_understand": True}})
-            _sync_folder(self._path)
+            self._root, files = frame(self._schema)
+            self._put_root(finished=False)
+            sync_folder(self._path)
             for key, content in files.items():
-                self._put(key, content)
-            self._root = root
+                put(self._path, {key: content})
         return self._root
 
-    def _put_root(self, root: dict[str, Any]) -> None:
-        self._put(ROOT, json.dumps(root, indent=1, sort_keys=True).encode())
+    def _needs_labels(self) -> bool:
+        return self._labels is not None and self._attributes.get(_LABELS) != self._labels.digest
 
-    def _put(self, key: str, content: bytes) -> None:
-        scratch, target = self._path / _SCRATCH, self._path / key
-        try:
-            with self._explaining():
-                target.parent.mkdir(exist_ok=True)
-                with scratch.open("wb") as file:
-                    file.write(content)
-                    file.flush()
-                    os.fsync(file.fileno())
-                os.replace(scratch, target)
-        except OSError:
-            with suppress(OSError):
-                scratch.unlink()
-            raise
+    def _label_names(self) -> list[str]:
+        # xarray reads this attribute. As it names folders to remove, it must not lead out of the store.
+        names = str(self._attributes.get("coordinates", "")).split()
+        return [name for name in names if re.fullmatch(r"\w+", name) and name not in RESERVED]
 
-    @contextmanager
-    def _explaining(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            cause = "the disk is full or a quota is reached" if full else "the store cannot be written"
-            advice = "Finished chunks are kept: the same sweep resumes once this is mended"
-            raise OSError(error.errno, f"{cause} ({error.strerror}). {advice}", str(self._path)) from error
+    def _replace_labels(self) -> None:
+        """The root names the labels before they are written, and has their hash only once they all are."""
+        if self._attributes.pop(_LABELS, None):
+            self._put_root(finished=False)
+        for name in self._label_names():
+            shutil.rmtree(self._path / name, ignore_errors=True)
+        self._attributes.pop("coordinates", None)
+        if (labels := self._labels) is None:
+            return
+        variables = {
+            name: Variable(("scenario",), dtype, title)
+            for name, dtype, title in zip(labels.names(RESERVED), labels.dtypes, labels.titles, strict=True)
+        }
+        self._attributes["coordinates"] = " ".join(variables)
+        self._put_root(finished=False)
+        put(self._path, metadata(self._schema, variables))
+        for chunk, block in enumerate(labels.blocks()):
+            put(
+                self._path,
+                encode_chunk(self._schema, chunk, variables, dict(zip(variables, block.T, strict=True))),
+            )
+        self._attributes[_LABELS] = labels.digest
 
-
-def _sync_folder(folder: Path) -> None:
-    # Windows and some network file systems cannot do this.
-    with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    def _put_root(self, *, finished: bool) -> None:
+        root = {
+            **self._begin(),
+            "attributes": self._attributes,
+            "zarr_format": 3 if finished else _UNFINISHED,
+        }
+        put(self._path, {ROOT: json.dumps(root, indent=1, sort_keys=True).encode()})

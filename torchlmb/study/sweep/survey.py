@@ -1,0 +1,86 @@
+"""One pass that checks all the scenarios before any is solved."""
+
+import hashlib
+import zlib
+from array import array
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from torchlmb.errors import InputError, listing
+from torchlmb.network.grid import Flags, Floats
+from torchlmb.opf.dcopf import DCOPF
+from torchlmb.study.sweep.sources import Scenarios
+
+# A regime that the seed misses is found anew in every chunk, so a long sweep repays a large seed.
+SEED_SCENARIOS = (256, 1024)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What a pass over the scenarios found."""
+
+    scenarios: Scenarios
+    chunk_size: int
+    digest: str
+    checksums: Sequence[int]  # one a chunk
+    seed: Floats  # a few rows from all through the table, to warm a solver up
+    notices: tuple[str, ...]
+
+    def chunks(self) -> Iterator[tuple[int, Floats]]:
+        """Each chunk's number and rows, which are still those that `digest` stands for."""
+        for chunk, block in enumerate(self.scenarios.blocks(self.chunk_size)):
+            if chunk >= len(self.checksums) or zlib.crc32(_canonical(block)) != self.checksums[chunk]:
+                raise InputError(f"{self.scenarios.name} changed during the sweep; restore it to resume")
+            yield chunk, block
+
+
+def survey(scenarios: Scenarios, opf: DCOPF, chunk_size: int) -> Survey:
+    """Check, hash and sample the scenarios, so that a bad one stops a long job before it starts."""
+    columns = scenarios.columns
+    low, high = (limit.detach().numpy()[columns.units] for limit in (opf.generation_min, opf.generation_max))
+    width = len(columns.names)
+    is_unit = np.arange(width) >= width - len(columns.units)
+    is_dead = (
+        ~np.isin(np.arange(width), columns.source[opf.network.buses.in_service[columns.buses]]) & ~is_unit
+    )
+
+    digest = hashlib.sha256(" ".join(f"{kind} {number}" for kind, number in columns.targets).encode())
+    checksums, seed = array("L"), []
+    least, most = SEED_SCENARIOS
+    stride = -(-scenarios.count // min(max(least, scenarios.count // 32), most, chunk_size))
+    below, above = np.zeros((2, len(columns.units)), dtype=np.int64)
+    for chunk, block in enumerate(scenarios.blocks(chunk_size)):
+        refuse = partial(_refuse, scenarios, block, chunk * chunk_size)
+        refuse(~np.isfinite(block), "it must be finite")
+        refuse((block < 0) & is_unit, "available generation must not be negative")
+        refuse((block != 0) & is_dead, "the bus is out of service, so it can have no demand")
+        below += (columns.available(block) < low).sum(0)
+        above += (columns.available(block) > high).sum(0)
+        digest.update(content := _canonical(block))
+        checksums.append(zlib.crc32(content))
+        if len(sample := block[-chunk * chunk_size % stride :: stride]):
+            seed.append(sample.copy())
+
+    notices = scenarios.notices
+    for counts, what in ((below, "below the unit's minimum"), (above, "above the unit's maximum")):
+        if counts.any():
+            units = listing(np.array(columns.names)[is_unit][counts > 0])
+            notices += (f"Availability is {what}, and replaces it, {counts.sum():,} time(s): {units}.",)
+    return Survey(scenarios, chunk_size, digest.hexdigest(), checksums, np.concatenate(seed), notices)
+
+
+def _refuse(scenarios: Scenarios, block: Floats, start: int, wrong: Flags, rule: str) -> None:
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        raise InputError(
+            f"{scenarios.name}, scenario {start + row} (counted from 0), column "
+            f"{scenarios.columns.names[column]!r} is {block[row, column]:g}: {rule}"
+        )
+
+
+def _canonical(block: Floats) -> bytes:
+    # Adding zero turns −0 into 0.
+    return (block + 0.0).astype("<f8", copy=False).tobytes()
