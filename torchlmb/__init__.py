@@ -36,7 +36,7 @@ if TYPE_CHECKING:
         tail_burden,
     )
     from torchlmb.errors import InfeasibleError, InputError, Notice, SolverError
-    from torchlmb.network import Network, read_network
+    from torchlmb.network import Network, pypsa_series, read_network
     from torchlmb.opf import DCOPF, Sensitivity, Solution
     from torchlmb.opf.feeder import CombinedOPF, CombinedSolution, FeederOPF, FeederSolution
     from torchlmb.study.analysis import Study, run_study
@@ -85,6 +85,7 @@ __all__ = [
     "gini",
     "labelled_jacobian",
     "mean_burden",
+    "pypsa_series",
     "rank_upgrades",
     "read_assignment",
     "read_brackets",

@@ -194,11 +194,10 @@ def test_pandapower_ratings_switches_and_fixed_units(twin):
     assert network.generators.names[3] == "roof"
 
 
-def test_pandapower_unit_that_can_move_needs_a_cost(twin):
+def test_pandapower_unit_with_no_cost_is_free(twin):
     path = twin("pandapower-json")
     set_columns(path, "sgen", bus=[4], p_mw=10.0, in_service=True, controllable=True)
-    with pytest.raises(InputError, match=r"no cost for unit 4 \(bus 4\)"):
-        read_network(path)
+    assert read_network(path).linear_cost.tolist() == [5, 1.2, 1, 0]
 
 
 def test_pandapower_unset_loading_gives_a_notice(twin):

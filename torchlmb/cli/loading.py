@@ -103,10 +103,14 @@ def load_model(options: ModelOptions) -> BurdenModel:
 
 def load_network(options: ModelOptions) -> Network:
     if options.costs is None:
-        network = read_network(options.case, format=options.case_format)
+        network = read_network(options.case, options.snapshot, format=options.case_format)
     else:
         network = read_with_costs(
-            options.case, options.costs, format=options.case_format, decimal=options.decimal
+            options.case,
+            options.costs,
+            snapshot=options.snapshot,
+            format=options.case_format,
+            decimal=options.decimal,
         )
     if not options.zero_minimums:
         return network

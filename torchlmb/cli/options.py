@@ -124,6 +124,9 @@ class ModelOptions:
     case_format: Annotated[
         str | None, _files("NAME", "matpower, psse, powerworld, pandapower, pypsa or powermodels.")
     ] = None
+    snapshot: Annotated[
+        str | None, _files("LABEL", "The snapshot of a PyPSA network: its label, or its position from 0.")
+    ] = None
     decimal: Annotated[str | None, _files("MARK", "The tables' decimal mark, where they do not show it.")] = (
         None
     )

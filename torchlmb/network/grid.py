@@ -9,7 +9,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchlmb.network import formats
 from torchlmb.network.arrays import from_arguments
+from torchlmb.network.assemble import announced, assemble
 from torchlmb.network.elements import Branches, Buses, DCLines, Flags, Floats, Generators, Ints
 from torchlmb.network.tables import from_tables
 
@@ -36,6 +38,35 @@ class Network:
         `gen_name` when they are there. The arrays are copied.
         """
         return cls(*from_tables(ppc, source=name or "ppc"), name=name)
+
+    @classmethod
+    def from_pandapower(
+        cls, net: Any, *, linear_cost: ArrayLike | None = None, quadratic_cost: ArrayLike | None = None
+    ) -> Self:
+        """The network that pandapower's `rundcopp` would solve. `net` is left as it was.
+
+        The costs are as in `read_network`.
+        """
+        case = formats.from_net(net)
+        elements, notices = assemble(case, "the net", "from_pandapower", linear_cost, quadratic_cost)
+        return cls(*elements, name=net.name or "", notices=announced(notices, net.name or "pandapower"))
+
+    @classmethod
+    def from_pypsa(
+        cls,
+        network: Any,
+        snapshot: Any = None,
+        *,
+        linear_cost: ArrayLike | None = None,
+        quadratic_cost: ArrayLike | None = None,
+    ) -> Self:
+        """One snapshot of a `pypsa.Network`, as its `optimize` would solve it. `network` is left as it was.
+
+        `snapshot` and the costs are as in `read_network`.
+        """
+        case = formats.from_components(formats.live_components(network), snapshot)
+        elements, notices = assemble(case, "the network", "from_pypsa", linear_cost, quadratic_cost)
+        return cls(*elements, name=network.name, notices=announced(notices, network.name or "PyPSA"))
 
     @classmethod
     def from_arrays(

@@ -15,13 +15,15 @@ _LINEAR = ("linear_cost", "linear_cost ($/MWh)", "c1")
 _QUADRATIC = ("quadratic_cost", "quadratic_cost ($/MW²h)", "c2")
 
 
-def read_with_costs(case: FilePath, costs: FilePath, *, format: str | None, decimal: str | None) -> Network:
+def read_with_costs(
+    case: FilePath, costs: FilePath, *, format: str | None, decimal: str | None, snapshot: str | None = None
+) -> Network:
     """A case, priced by a table of `generator`, `linear_cost` ($/MWh) and `quadratic_cost` ($/MW²h).
 
     `generator` counts the case's units from 1. A `bus` column, if there is one, is checked against the case.
     """
     with silenced(Notice):
-        unpriced = read_network(case, linear_cost=1.0, format=format)
+        unpriced = read_network(case, snapshot, linear_cost=1.0, format=format)
     table = read_table(costs, expect=(*_GENERATOR, *_LINEAR, *_QUADRATIC), decimal=decimal)
     order = _row_of_each_unit(table, unpriced)
     linear_column, quadratic_column = table.column(*_LINEAR), table.find(*_QUADRATIC)
@@ -35,7 +37,9 @@ def read_with_costs(case: FilePath, costs: FilePath, *, format: str | None, deci
             raise table.error(int(quadratic.argmin()), quadratic_column, "it must not be negative")
     announce(notices)
     linear = table.numbers(linear_column)
-    return read_network(case, linear_cost=linear[order], quadratic_cost=quadratic[order], format=format)
+    return read_network(
+        case, snapshot, linear_cost=linear[order], quadratic_cost=quadratic[order], format=format
+    )
 
 
 def _row_of_each_unit(table: Table, network: Network) -> Ints:

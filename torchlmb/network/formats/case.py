@@ -1,22 +1,23 @@
-"""A case on its way from a file to a network, and the part of powerio that every format uses."""
+"""A case on its way from a file to a network: MATPOWER's tables, which every reader fills."""
 
-import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import powerio
+from numpy.typing import ArrayLike
 
-from torchlmb.errors import InputError
-from torchlmb.network.elements import Floats
+from torchlmb.network.elements import Flags, Floats, Ints
 from torchlmb.network.tables import HEADERS
+
+if TYPE_CHECKING:  # it needs pandas, which a MATPOWER case does without
+    from torchlmb.network.formats.records import Records
 
 # The largest public cases, of about 80,000 buses, take under 30 MB in MATPOWER's format.
 SIZE_LIMIT = 256_000_000
 
-# powerio's name for each column of MATPOWER's dcline table.
-_DC_LINE = "from to in_service pf pt qf qt vf vt pmin pmax qminf qmaxf qmint qmaxt loss0 loss1"
+_USUAL = {"BUS_TYPE": 1, "BUS_AREA": 1, "VM": 1, "VMAX": 1.1, "VMIN": 0.9}
 
 
 @dataclass
@@ -25,42 +26,70 @@ class Case:
 
     ppc: dict[str, Any]
     notices: list[str] = field(default_factory=list)
-    locations: Floats | None = None  # (N, 2) latitude and longitude, NaN where unknown
+    locations: Floats | None = None  # latitude and longitude of the first buses, NaN where unknown
+    blocked: Flags | None = None  # (M,) the branches that may carry nothing, which RATE_A cannot say
+
+    @classmethod
+    def empty(cls, base_mva: float, notices: list[str]) -> Self:
+        tables = {table: np.zeros((0, len(names.split()))) for table, names in HEADERS.items()}
+        return cls({"baseMVA": base_mva, "bus_name": [], **tables}, notices)
 
     def column(self, table: str, name: str) -> Floats:
         """A view of one column, through which it can be edited."""
         return self.ppc[table][:, HEADERS[table].split().index(name)]
 
-    def add_row(self, table: str, **values: float) -> None:
-        """Append a row that is zero but for the named columns."""
-        self.ppc[table] = np.pad(self.ppc[table], ((0, 1), (0, 0)))
-        for name, value in values.items():
-            self.column(table, name)[-1] = value
+    def add(self, table: str, **columns: ArrayLike) -> None:
+        """Append rows. Scalars broadcast, and a column that is not named takes its usual value."""
+        count = np.broadcast(*columns.values()).size
+        first = len(self.ppc[table])
+        self.ppc[table] = np.pad(self.ppc[table], ((0, count), (0, 0)))
+        for name, values in ((_USUAL if table == "bus" else {}) | columns).items():
+            self.column(table, name)[first:] = values
+
+    def add_stars(self, names: Sequence[str], live: ArrayLike) -> Floats:
+        """Append the star point of each three-winding transformer, and return their ids."""
+        ids = self.column("bus", "BUS_I").max(initial=0) + 1.0 + np.arange(len(names))
+        self.add("bus", BUS_I=ids, BUS_TYPE=np.where(live, 1, 4))
+        self.ppc["bus_name"] += [f"{name or 'transformer'} star point" for name in names]
+        return ids
+
+    def at(self, records: "Records", buses: Floats) -> Ints:
+        """The position of the bus that each record names."""
+        ids, first = np.unique(self.column("bus", "BUS_I"), return_index=True)
+        for bus in buses[~np.isin(buses, ids)][:1]:
+            records.refuse(buses == bus, f"there is no bus {bus:.12g}")
+        return first[np.searchsorted(ids, buses)]
+
+    def inject(self, records: "Records", buses: Floats, live: Flags, **columns: Floats) -> None:
+        """Add the values of the live records to columns of the bus table."""
+        rows = self.at(records, buses)
+        for name, values in columns.items():
+            np.add.at(self.column("bus", name), rows[live], values[live])
+
+    def price(self, costs: Sequence[Sequence[float]]) -> None:
+        """Set gencost from rows of any length. An empty one means that the unit has no cost."""
+        self.ppc["gencost"] = np.zeros((len(costs), max([5, *map(len, costs)])))
+        for row, values in zip(self.ppc["gencost"], costs, strict=True):
+            row[: len(values)] = values
 
 
-def parse(content: bytes | Path, format: str | None, source: Path) -> powerio.PioModule:
-    """Parse a file's bytes or a folder. With no `format`, powerio goes by the name and the content."""
-    try:
-        return powerio.parse(content, format=format, name=source.name if isinstance(content, bytes) else None)
-    except powerio.PowerIOError as error:
-        reason = " ".join(re.sub(r"^[A-Z_.]+: ", "", str(error)).split())
-        if format == "matpower":
-            # powerio counts rows from 0, and MATLAB from 1.
-            reason = re.sub(r"\brow (\d+)", lambda row: f"row {int(row[1]) + 1}", reason)
-        raise InputError(f"{source}: {reason[:300]}") from None
+def polynomial(*coefficients: float) -> list[float]:
+    """A gencost row, from the highest power down."""
+    return [2, 0, 0, len(coefficients), *coefficients]
 
 
-def tables_of(network: powerio.BalancedNetwork) -> dict[str, Any]:
-    """MATPOWER's tables, with the DC lines and the incomplete costs that `to_ppc` leaves out."""
-    ppc = network.to_ppc()
-    keys = _DC_LINE.split()
-    lines = [[line[key] for key in keys] for line in network.hvdc]
-    ppc["dcline"] = np.array(lines, dtype=float).reshape(-1, len(keys))
-    if "gencost" not in ppc:
-        costs = {row: unit["cost"] for row, unit in enumerate(network.generators) if unit["cost"]}
-        width = max((len(cost["coeffs"]) for cost in costs.values()), default=1)
-        ppc["gencost"] = np.zeros((len(ppc["gen"]), 4 + width))
-        for row, cost in costs.items():
-            values = [cost["model"], cost["startup"], cost["shutdown"], cost["ncost"], *cost["coeffs"]]
-            ppc["gencost"][row, : len(values)] = values
-    return ppc
+def curve(power: ArrayLike, slopes: ArrayLike, start: float) -> list[float]:
+    """A gencost row through P points in MW, with P − 1 slopes in $/MWh, from `start` $/h."""
+    cost = start + np.r_[0, np.cumsum(np.diff(power) * np.asarray(slopes))]
+    return [1, 0, 0, len(cost), *np.c_[power, cost].ravel()]
+
+
+def matches(name: str, patterns: str) -> bool:
+    """Whether one of the space-separated shell patterns matches, in any case."""
+    return any(fnmatchcase(name.lower(), pattern) for pattern in patterns.lower().split())
+
+
+def left_out(parts: Iterable[str]) -> list[str]:
+    """The notice that names whole tables, if there are any."""
+    names = ", ".join(dict.fromkeys(parts))
+    return [f"these parts of the case are left out: {names}"] if names else []

@@ -1,4 +1,4 @@
-"""The formats of other tools, which powerio brings to one model. This turns that model into tables."""
+"""What powerio reads for us: MATPOWER's tables, PowerWorld's binary cases and the rarer kinds of JSON."""
 
 import json
 import re
@@ -10,20 +10,52 @@ import numpy as np
 import powerio
 
 from torchlmb.errors import InputError, listing
-from torchlmb.network.formats.case import Case, tables_of
+from torchlmb.network.formats.case import Case
 
-# Sections that hold nothing an OPF uses. Any other that powerio passes over is reported.
-_HARMLESS = re.compile(
-    r"Area|SuperArea|Zone|Owner|BalancingAuthority|Substation|PWCaseInformation|LimitSet|PostPowerFlowActions"
-    r"|(Exciter|Governor|MachineModel|Stabilizer|PlantController|RatingSetName|Contingency|TS)\w*|\w*_Options\w*"
-    r"|ZONE|OWNER|SUBSTATION|INTER-AREA TRANSFER|MULTI-SECTION LINE"
-    r"|res_\w+|\w+_geodata|measurement"
-)
-_SECTION = re.compile(r"DATA (\w+) has \d+ row|PSS/E (.+?) section \(|`(\w+)` table ignored")
+# powerio's name for each column of MATPOWER's dcline table.
+_DC_LINE = "from to in_service pf pt qf qt vf vt pmin pmax qminf qmaxf qmint qmaxt loss0 loss1"
 
 
-def from_module(module: powerio.PioModule, path: Path, *, handled: tuple[str, ...] = ()) -> Case:
-    """The case in a parsed file. The caller reads the sections named in `handled` itself."""
+def parse(content: bytes, format: str | None, source: Path) -> powerio.PioModule:
+    """Parse a file's bytes. With no `format`, powerio goes by the name and the content."""
+    try:
+        return powerio.parse(content, format=format, name=source.name)
+    except powerio.PowerIOError as error:
+        reason = " ".join(re.sub(r"^[A-Z_.]+: ", "", str(error)).split())
+        if format == "matpower":
+            # powerio counts rows from 0, and MATLAB from 1.
+            reason = re.sub(r"\brow (\d+)", lambda row: f"row {int(row[1]) + 1}", reason)
+        raise InputError(f"{source}: {reason[:300]}") from None
+
+
+def tables_of(network: powerio.BalancedNetwork) -> dict[str, Any]:
+    """MATPOWER's tables, with the DC lines and the incomplete costs that `to_ppc` leaves out."""
+    ppc = network.to_ppc()
+    keys = _DC_LINE.split()
+    lines = [[line[key] for key in keys] for line in network.hvdc]
+    ppc["dcline"] = np.array(lines, dtype=float).reshape(-1, len(keys))
+    if "gencost" not in ppc:
+        costs = {row: unit["cost"] for row, unit in enumerate(network.generators) if unit["cost"]}
+        width = max((len(cost["coeffs"]) for cost in costs.values()), default=1)
+        ppc["gencost"] = np.zeros((len(ppc["gen"]), 4 + width))
+        for row, cost in costs.items():
+            values = [cost["model"], cost["startup"], cost["shutdown"], cost["ncost"], *cost["coeffs"]]
+            ppc["gencost"][row, : len(values)] = values
+    return ppc
+
+
+def read_binary_powerworld(content: bytes, path: Path) -> Case:
+    """The format is not published, so what else a file holds cannot be listed."""
+    case = from_module(parse(content, "pwb", path), path)
+    case.notices.append(
+        "only the power-flow data of a .pwb file are read. Costs, AGC flags, limit monitoring, interfaces "
+        "and DC lines are not: save the case as .aux to have them applied or named"
+    )
+    return case
+
+
+def from_module(module: powerio.PioModule, path: Path) -> Case:
+    """The case in a parsed file, with powerio's own warnings as its notices."""
     network = module.value
     if isinstance(network, powerio.TimeSeries):
         raise InputError(
@@ -31,7 +63,7 @@ def from_module(module: powerio.PioModule, path: Path, *, handled: tuple[str, ..
         )
     if not isinstance(network, powerio.BalancedNetwork):
         raise InputError(f"{path} holds a {type(network).__name__}, not a balanced power network")
-    case = Case(tables_of(network), _notices(module.diagnostics, handled))
+    case = Case(tables_of(network), _notices(module.diagnostics))
     # Only the serialised form has the names and the places of the buses.
     document = powerio.serialize(powerio.PioModule.from_value(network)).artifacts[0].text
     buses = json.loads(document)["value"]["data"]["buses"]
@@ -41,30 +73,21 @@ def from_module(module: powerio.PioModule, path: Path, *, handled: tuple[str, ..
     _sum_live_injections(case, network)
     for switch in network.switches:
         ends = {"F_BUS": switch["from_id"], "T_BUS": switch["to_id"]}
-        case.add_row("branch", **ends, RATE_A=switch["thermal_rating"] or 0, BR_STATUS=switch["closed"])
+        case.add("branch", **ends, RATE_A=switch["thermal_rating"] or 0, BR_STATUS=switch["closed"])
     for transformer in network.transformers_3w:
         _add_star(case, transformer)
-        locations.append([np.nan, np.nan])
     case.locations = np.array(locations, dtype=float).reshape(-1, 2)
     if stores := sum(store["in_service"] for store in network.storage):
         case.notices.append(f"storage is left out ({stores} in service)")
     return case
 
 
-def _notices(diagnostics: list[powerio.Diagnostic], handled: tuple[str, ...]) -> list[str]:
-    sections = []
+def _notices(diagnostics: list[powerio.Diagnostic]) -> list[str]:
     findings: dict[str, list[str]] = {}
     for diagnostic in diagnostics:
-        if found := _SECTION.search(diagnostic.message):
-            section = next(filter(None, found.groups()))
-            if section not in handled and not _HARMLESS.fullmatch(section):
-                sections.append(section)
-        elif diagnostic.severity in ("warning", "error"):
+        if diagnostic.severity in ("warning", "error"):
             findings.setdefault(diagnostic.code, []).append(diagnostic.message)
-    notices = [listing(messages, most=3) for messages in findings.values()]
-    if sections:
-        notices.append(f"these parts of the case are left out: {', '.join(sections)}")
-    return notices
+    return [listing(messages, most=3) for messages in findings.values()]
 
 
 def _sum_live_injections(case: Case, network: powerio.BalancedNetwork) -> None:
@@ -82,16 +105,14 @@ def _sum_live_injections(case: Case, network: powerio.BalancedNetwork) -> None:
 
 def _add_star(case: Case, transformer: Mapping[str, Any]) -> None:
     """Stand a three-winding transformer in as a new bus and a branch from each winding to it."""
-    star = case.column("bus", "BUS_I").max() + 1
     live = np.logical_and(
         transformer["in_service"], transformer["extras"].get("winding_in_service", [True] * 3)
     )
-    case.add_row("bus", BUS_I=star, BUS_TYPE=1 if live.any() else 4, BUS_AREA=1, VM=1, VMAX=1.1, VMIN=0.9)
-    case.ppc["bus_name"].append(f"{transformer['name'] or 'transformer'} star point")
+    star = case.add_stars([transformer["name"]], live.any())
     pairs = np.array([complex(pair["r"], pair["x"]) for pair in transformer["z"]])  # 1–2, 2–3, 3–1
     legs = pairs.sum() / 2 - np.roll(pairs, -1)
     for winding, leg, closed in zip(transformer["windings"], legs, live, strict=True):
-        case.add_row(
+        case.add(
             "branch",
             F_BUS=winding["bus"],
             T_BUS=star,

@@ -10,11 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from torchlmb.errors import InputError, listing
+from torchlmb.errors import InputError
 from torchlmb.network.columns import Columns
 from torchlmb.network.elements import Floats
-from torchlmb.network.formats.case import Case, parse, tables_of
+from torchlmb.network.formats.case import Case
+from torchlmb.network.formats.exchange import parse, tables_of
 from torchlmb.network.formats.expressions import Unsupported, evaluate
+from torchlmb.network.formats.mpc import from_struct
 from torchlmb.network.formats.script import NUMBERS, run
 from torchlmb.network.formats.statements import Statement, split_statements
 from torchlmb.network.tables import HEADERS
@@ -25,17 +27,6 @@ _HEADERS["gencost"] = ["MODEL", "STARTUP", "SHUTDOWN", "NCOST"]
 _CODES = {"BUS_I", "BUS_TYPE", "BUS_AREA", "GEN_BUS", "GEN_STATUS", "F_BUS", "T_BUS", "BR_STATUS"}
 _CODES |= {"MODEL", "NCOST"}
 _NOT_A_NUMERAL = re.compile(r"[^-+.0-9eE\s]")
-_UNMODELLED = {
-    "A": "extra constraints",
-    "N": "extra costs",
-    "Cw": "extra costs",
-    "dclinecost": "DC line costs",
-    "if": "interface limits",
-    "reserves": "reserves",
-    "softlims": "soft limits",
-    "userfcn": "callbacks",
-    "bus3p": "three-phase buses",
-}
 
 
 def read_matpower(text: str, path: Path) -> Case:
@@ -47,14 +38,10 @@ def read_matpower(text: str, path: Path) -> Case:
     workspace = run(statements, struct, {at: (t, parsed[t]) for t, (at, _) in written.items()}, source)
     if workspace.texts.get("version", ["2"]) != ["2"]:
         raise _old_version(source)
-    ppc = {
-        key: workspace.variables[name]
-        for key in NUMBERS
-        if (name := f"{struct}.{key}") in workspace.variables
-    }
-    left_out = [f"{what} ({struct}.{key})" for key, what in _UNMODELLED.items() if key in workspace.fields]
-    notices = [f"these parts of the case are left out: {listing(left_out)}"] if left_out else []
-    return Case(ppc | workspace.texts, notices)
+    keys = dict.fromkeys([*workspace.fields, *NUMBERS])
+    # A field whose value could not be worked out is still there, to be named.
+    fields = {key: workspace.variables.get(f"{struct}.{key}") for key in keys}
+    return from_struct(fields | workspace.texts, struct, source)
 
 
 def _old_version(source: str) -> InputError:

@@ -46,7 +46,7 @@ class Workspace:
     struct: str
     variables: dict[str, Matrix] = field(default_factory=dict)
     texts: dict[str, list[str]] = field(default_factory=dict)
-    fields: set[str] = field(default_factory=set)
+    fields: list[str] = field(default_factory=list)
 
     def apply(self, code: str) -> None:
         if "eval" in code and re.search(r"\beval(c|in)?\s*\(", code):
@@ -80,7 +80,7 @@ class Workspace:
             self.texts[key] = _first_strings(code)
             return
         if key and code not in ("[]", "{}"):
-            self.fields.add(key)
+            self.fields.append(key)
         for inner in [known for known in self.variables if known.startswith(f"{name}.")]:
             del self.variables[inner]
         try:

@@ -1,0 +1,1 @@
+"""pandapower's nets, as its `rundcopp` sees them."""

@@ -1,0 +1,1 @@
+"""PyPSA's networks, as its `optimize` sees one snapshot of them."""

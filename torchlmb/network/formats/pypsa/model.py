@@ -1,0 +1,150 @@
+"""One snapshot of a PyPSA network as MATPOWER's tables."""
+
+from typing import Any
+
+import numpy as np
+
+from torchlmb.errors import InputError
+from torchlmb.network.elements import Floats
+from torchlmb.network.formats.case import Case, curve, polynomial
+from torchlmb.network.formats.pypsa import operation
+from torchlmb.network.formats.pypsa.components import Components
+from torchlmb.network.formats.pypsa.library import with_standard_types
+from torchlmb.network.tables import REFERENCE
+
+
+def from_components(components: Components, snapshot: Any) -> Case:
+    """Branches run lines, then transformers. Links are DC lines."""
+    components.choose(snapshot)
+    case = Case.empty(components.powerio_base or 1.0, components.notices)
+    _add_buses(case, components)
+    _add_generators(case, components)
+    case.blocked = np.concatenate([_add_branches(case, components, kind) == 0 for kind in operation.BRANCHES])
+    (low,), (high,) = operation.bounds(components, "links")
+    case.add(
+        "dcline",
+        F_BUS=_ids(case, components, "links", "bus0"),
+        T_BUS=_ids(case, components, "links", "bus1"),
+        BR_STATUS=components.active("links"),
+        PMIN=low,
+        PMAX=high,
+        LOSS1=1 - components.varying("links", "efficiency", 1)[0],
+    )
+    components.audit()
+    return case
+
+
+def _ids(case: Case, components: Components, kind: str, attribute: str) -> Floats:
+    return case.column("bus", "BUS_I")[operation.positions(components, kind, attribute)]
+
+
+def _add_buses(case: Case, components: Components) -> None:
+    """Names that are all whole numbers from 1 up are the ids too."""
+    bus = components["buses"]
+    if not (names := [str(name) for name in bus.cells.index]):
+        raise InputError(f"{components.source} has no buses")
+    numbers = {int(name) if name.isdecimal() else 0: name for name in names}
+    numbered = len(numbers) == len(names) and 0 not in numbers
+    kv, low, high = (
+        components.static("buses", "v_nom", 1),
+        bus.numbers("v_mag_pu_min", 0),
+        bus.numbers("v_mag_pu_max", np.inf),
+    )
+    if components.powerio_base is not None:  # which writes a case that has no voltages in p.u.
+        kv[kv == 0] = np.sqrt(components.powerio_base)
+    bus.refuse(kv <= 0, "v_nom must be positive")
+    case.add(
+        "bus",
+        BUS_I=list(numbers) if numbered else np.arange(1, len(names) + 1),
+        BUS_TYPE=np.where(bus.texts("control") == "Slack", REFERENCE, 1),
+        BASE_KV=kv,
+        PD=operation.demand(components)[0],
+        QD=operation.demand(components, "q_set")[0],
+        VM=components.varying("buses", "v_mag_pu_set", 1)[0],
+        VMIN=np.where(low == 0, 0.9, low),
+        VMAX=np.where(np.isinf(high), 1.1, high),
+    )
+    case.ppc["bus_name"] = [""] * len(names) if numbered else names
+    case.locations = np.c_[bus.numbers("y", np.nan), bus.numbers("x", np.nan)]
+    shunt, at = components["shunt_impedances"], operation.positions(components, "shunt_impedances", "bus")
+    susceptance = shunt.numbers("b", 0) * kv[at] ** 2 * components.active("shunt_impedances")
+    np.add.at(case.column("bus", "BS"), at, susceptance)
+
+
+def _add_generators(case: Case, components: Components) -> None:
+    table, live = components["generators"], components.active("generators")
+    low, high, linear, quadratic = (values[0] for values in operation.offers(components).values())
+    buses = _ids(case, components, "generators", "bus")
+    table.refuse(live & (low > high), "p_min_pu, p_max_pu and p_set leave it no output")
+    case.add("gen", GEN_BUS=buses, GEN_STATUS=live, PMIN=low, PMAX=high, QMIN=-np.inf, QMAX=np.inf)
+    case.column("bus", "BUS_TYPE")[case.at(table, buses)[live & (table.texts("control") == "Slack")]] = (
+        REFERENCE
+    )
+    case.ppc["gen_name"] = list(table.cells.index)
+    costs = [polynomial(*terms, 0) for terms in zip(quadratic, linear, strict=True)]
+    sign = components.static("generators", "sign", 1)
+    for row, (power, prices) in operation.breakpoints(components).items():
+        if quadratic[row]:
+            case.notices.append(
+                f"marginal_cost_quadratic is not added to the piecewise cost of {table.cells.index[row]}"
+            )
+        order = 1 if sign[row] > 0 else -1
+        start = 0 if order > 0 else float(np.diff(power) @ prices)
+        costs[row] = curve(sign[row] * power[::order], prices[::order] / sign[row], start)
+    components.curves.pop(("generators", "marginal_cost"), None)
+    case.price(costs)
+
+
+def _add_branches(case: Case, components: Components, kind: str) -> Floats:
+    """Add lines or transformers, and return their limits."""
+    table, typed, live = components[kind], with_standard_types(components, kind), components.active(kind)
+    start = operation.positions(components, kind, "bus0")
+    has_type = table.cells.index.isin(typed.index)
+
+    def value(attribute: str, default: float) -> Floats:
+        if not len(typed):
+            return components.static(kind, attribute, default)
+        return np.where(
+            has_type, typed[attribute].reindex(table.cells.index), table.numbers(attribute, default)
+        )
+
+    tap, shift = np.ones(len(table)), np.zeros(len(table))
+    if kind == "lines":
+        scale = case.ppc["baseMVA"] / case.column("bus", "BASE_KV")[start] ** 2
+    else:
+        rating, tap = value("s_nom", 0), value("tap_ratio", 1)
+        table.refuse(live & (rating <= 0), "s_nom must be positive, for it is the base of x")
+        scale = case.ppc["baseMVA"] / np.where(rating > 0, rating, 1)
+        shift = components.varying(kind, "phase_shift", 0, value("phase_shift", 0))[0]
+        free = table.numbers("phase_shift_min", 0) < table.numbers("phase_shift_max", 0)
+        table.tell(
+            live & free, "phase_shift_min and phase_shift_max are not applied, and phase_shift is held"
+        )
+    # Where the buses do not carry AC, flows split by resistance.
+    alternating = components["buses"].texts("carrier", "AC")[start] == "AC"
+    resistance = value("r", 0) * scale
+    reactance = np.where(alternating, value("x", 0) * scale, resistance)
+    table.tell(
+        live & (reactance == 0), "a branch with no reactance x (on DC, no resistance r) is read as a tie"
+    )
+    angle = np.where(alternating, table.numbers("v_ang_max", np.inf), np.inf)
+    least = table.numbers("v_ang_min", -np.inf)
+    if components.powerio_base is None:
+        table.tell(live & np.isfinite(least) & (least != -angle), "as in PyPSA, v_ang_min is not applied")
+        least = -angle
+    limit = operation.flow_limits(components, kind, typed)[0]
+    case.add(
+        "branch",
+        F_BUS=case.column("bus", "BUS_I")[start],
+        T_BUS=_ids(case, components, kind, "bus1"),
+        BR_STATUS=live,
+        BR_R=resistance,
+        BR_X=reactance,
+        BR_B=value("b", 0) / scale,
+        TAP=tap,
+        SHIFT=shift,
+        RATE_A=limit,
+        ANGMIN=least,
+        ANGMAX=angle,
+    )
+    return limit
