@@ -93,6 +93,17 @@ def test_the_error_for_minimum_outputs_names_the_flag_that_mends_it(cli):
     assert "can also go down to zero" in page()
 
 
+def test_a_terminal_gets_a_progress_bar_and_bad_polygons_stop_a_year_before_it(cli, monkeypatch):
+    Path("hours.csv").write_text(HOURS)
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    assert "2/2" in cli(f"{TRACTS} --profile hours.csv --geojson tracts.geojson").err
+    Path("tracts.geojson").write_text("{")
+    assert cli(f"{TRACTS} --profile hours.csv --geojson tracts.geojson").err.startswith(
+        "error: tracts.geojson"
+    )
+
+
 def test_impact(cli):
     line = f"{TRACTS} {REAL} --add-load 3=4 --add-load 3=6 --raise-limit 3-7=5".replace("run", "impact", 1)
     assert "+540,000 $ a year (first-order estimate +540,000)" in cli(line).out

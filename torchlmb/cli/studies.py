@@ -14,7 +14,9 @@ from torchlmb.study.bills.terms import TERMS
 from torchlmb.study.folder import check_folder
 from torchlmb.study.impact import Impact
 from torchlmb.study.output import write_study
+from torchlmb.study.polygons import read_outlines
 from torchlmb.study.who import THRESHOLD
+from torchlmb.tables.text import as_path
 
 
 def load_study(options: StudyOptions, out: Path) -> loading.Case:
@@ -22,7 +24,11 @@ def load_study(options: StudyOptions, out: Path) -> loading.Case:
     check_folder(out)
     if options.by != Level.BUS and not options.tracts:
         raise InputError(f"--by {options.by} needs --tracts")
-    return loading.load_case(options)
+    case = loading.load_case(options)
+    if options.geojson is not None and case.profile is not None:
+        groups = getattr(case.households, "groups", {"geoid": ()})
+        read_outlines(as_path(options.geojson), set(groups["geoid"]))
+    return case
 
 
 def make_study(case: loading.Case, options: StudyOptions) -> Study:
