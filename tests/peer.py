@@ -145,9 +145,7 @@ class _Daqp:
             sense[len(lower) : len(lower) + balances] = 5  # an equality
             self._model = daqp.Model()
             self._model.settings = self._settings
-            self._model.setup(
-                np.diag(curvature) if curvature.any() else None, slope.copy(), matrix, high, low, sense
-            )
+            self._model.setup(np.diag(curvature), slope.copy(), matrix, high, low, sense)
         else:
             self._model.update(f=slope.copy() if new_costs else None, bupper=high, blower=low)
         outputs, _, flag, details = self._model.solve()

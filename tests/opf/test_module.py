@@ -215,7 +215,7 @@ class Counter(TorchDispatchMode):
 
 def test_a_warm_batch_is_torch_operations_with_no_loop_over_scenarios(monkeypatch):
     network = read_network(case_path("case_ACTIVSg500"))
-    opf, demand = DCOPF(network), scenarios(network.demand, 40)
+    opf, demand = DCOPF(network, search="torch"), scenarios(network.demand, 40)
     opf(demand)
     monkeypatch.setattr(torch.Tensor, "numpy", None)
     counts = []

@@ -7,6 +7,7 @@ from tests.networks import tensor, two_buses
 from torchlmb import DCOPF, SolverError
 from torchlmb.qp import row_generation
 from torchlmb.qp.certificate import certified, price_scale
+from torchlmb.qp.compiled import certificate, work
 from torchlmb.qp.program import FREE, LOWER, UPPER, Point, Program
 
 # Three columns of 0 to 100, at 10, 20 and 30, make up 150. The last variable is the row's slack.
@@ -25,14 +26,24 @@ OPTIMUM = {"state": [UPPER, FREE, LOWER, LOWER], "values": [100, 50, 0, 0], "dua
 
 
 def passes(**changes):
+    """By the torch certificate, and by the compiled one."""
     program = Program(*(tensor(changes.get(name, value)) for name, value in PROGRAM.items()))
     state, values, duals = ([changes.get(name, value)] for name, value in OPTIMUM.items())
     point = Point(torch.tensor(state, dtype=torch.int8), tensor(values), tensor(duals))
-    return bool(certified(program, point, price_scale(program, point)))
+    matrix = program.matrix[:, :3].numpy()
+    w = work.new_work(matrix, matrix.T)
+    rows = [work.CURVATURE, work.SLOPE, work.LOWEST, work.HIGHEST, work.STATE, work.VALUE]
+    w.v[rows], w.r[[work.RHS, work.DUAL]] = (
+        torch.cat([*program[2:6], *point[:2]]),
+        torch.cat([program.rhs, point.duals]),
+    )
+    w.numbers[[work.SIZE, work.LEAST, work.BEYOND]] = program.size.item(), program.least.item(), torch.inf
+    work.recompute(w)
+    return bool(certified(program, point, price_scale(program, point))), certificate.certified(w)
 
 
 def test_the_optimum_passes():
-    assert passes()
+    assert passes() == (True, True)
 
 
 @pytest.mark.parametrize(
@@ -56,13 +67,13 @@ def test_the_optimum_passes():
     ],
 )
 def test_each_condition_is_needed(changes):
-    assert not passes(**changes)
+    assert passes(**changes) == (False, False)
 
 
 @pytest.mark.parametrize("warm", [False, True])
 @pytest.mark.parametrize("state", [[FREE, LOWER], [LOWER, FREE]], ids=["overloaded", "dearer"])
 def test_a_search_that_stops_short_gives_no_answer(monkeypatch, warm, state):
-    opf, pivot = DCOPF(two_buses()), row_generation.pivot
+    opf, pivot = DCOPF(two_buses(), search="torch"), row_generation.pivot
     if warm:
         opf(tensor([20, 10]))
 

@@ -38,6 +38,8 @@ class Ptdf:
         system = sp.block_array([[drop.T @ per_angle, drop[ties].T], [drop[ties], None]], format="csr")
         to_flow = sp.hstack([per_angle, sp.eye_array(branches, format="csc")[:, ties]])
         to_source = sp.vstack([sp.eye_array(buses, format="csr")[angles], sp.csr_array((len(ties), buses))])
+        # flow = to_flow·system⁻¹·to_source·injection, for injections that balance.
+        self.matrices = system, to_source, to_flow
         try:
             self._system = Elimination(system, device)
         except torch.linalg.LinAlgError:

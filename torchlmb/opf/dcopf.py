@@ -1,6 +1,7 @@
 """The DC optimal power flow as a PyTorch module."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlmb.errors import InputError, Notice, argument, remedy, silenced
-from torchlmb.opf.dc import inputs, results
+from torchlmb.opf.dc import inputs, results, shortcut
 from torchlmb.opf.dc.diagnosis import LOSS_ADVICE, NEGLIGIBLE
 from torchlmb.opf.dc.formulation import DCFormulation
 from torchlmb.opf.dc.inputs import Keywords
@@ -39,6 +40,7 @@ class DCOPF(OPF):
             flows (M,) in MW at which to take them.
         spread: results are expectations over demand + t·v, with t triangular on (−1, 1). A scalar makes
             v that fraction of the case's own positive loads, and a vector (N,) is v in MW.
+        search: on a CPU, `"compiled"` kernels, `"torch"` operations, or `"auto"` to start with the second.
     """
 
     def forward(
@@ -57,7 +59,7 @@ class DCOPF(OPF):
         branch, broadcast against the batch. Results have the dtype and device of `demand`.
         """
         overrides = (linear_cost, quadratic_cost, generation_min, generation_max, flow_limit)
-        return isolated(self._solve, demand, dict(zip(Keywords._fields, overrides, strict=True)), False)
+        return isolated(self._call, demand, dict(zip(Keywords._fields, overrides, strict=True)), False)
 
     def sensitivity(self, demand: Tensor, **overrides: Tensor | float | None) -> Sensitivity:
         """The solution, with its prices split by cause and their derivative in factored form."""
@@ -65,7 +67,23 @@ class DCOPF(OPF):
 
     def linearise(self, demand: Tensor, **overrides: Tensor | float | None) -> Linearised:
         """The sensitivity, with each scenario's status."""
-        return isolated(self._solve, demand, overrides, True)
+        return isolated(self._call, demand, overrides, True)
+
+    def _call(self, demand: Any, overrides: dict[str, Any], linearise: bool) -> Any:
+        """Through the compiled kernels where they serve, and otherwise the general way."""
+        ordinary = self.search != "torch" and self.derivative == "exact" and self._options.ordinary
+        if ordinary and (tensors := shortcut.plain_inputs(demand, self.keywords, overrides)):
+            formulation, _, solver = self._engine(demand.device, plain_base_flow(self))
+
+            def general(inputs: Sequence[Tensor], linearise: bool) -> Any:
+                return self._solve(inputs[0], dict(zip(Keywords._fields, inputs[1:], strict=True)), linearise)
+
+            result = shortcut.attempt(
+                formulation, solver, tensors, general, linearise, self.on_failure == "mask"
+            )
+            if result is not None:
+                return result
+        return self._solve(demand, overrides, linearise)
 
     def _solve(self, demand: Any, overrides: dict[str, Any], linearise: bool) -> Any:
         demand = as_tensor("demand", demand, None if isinstance(demand, Tensor) else self.flow_limit.device)

@@ -1,6 +1,7 @@
 """What the transmission OPF modules share: options, defaults, engines, failure reports and stored state."""
 
 import hashlib
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -22,7 +23,7 @@ from torchlmb.opf.dc.start import Layers
 from torchlmb.opf.failure import OnFailure, report
 from torchlmb.qp.formulation import Scenarios
 from torchlmb.qp.program import FAILED, INFEASIBLE
-from torchlmb.qp.solver import Solver
+from torchlmb.qp.solver import Search, Solver
 from torchlmb.tensors.batch import positions, scenario_index, scenario_name
 from torchlmb.tensors.checks import check_choice
 from torchlmb.tensors.modules import Float64Module
@@ -45,6 +46,7 @@ class OPF(Float64Module):
     flow_limit: Tensor
     fingerprint: Tensor
     base_flow: Tensor | None
+    search: Search = "auto"  # which stored modules may lack
 
     def __init__(
         self,
@@ -57,10 +59,13 @@ class OPF(Float64Module):
         dc_lines: bool = False,
         losses: bool | Tensor = False,
         spread: float | Tensor | None = None,
+        search: Search = "auto",
     ) -> None:
         super().__init__()
         self._options = inputs.checked_options(network, shedding_price, flow_penalty, dc_lines, spread)
         check_choice("on_failure", on_failure, ("raise", "mask"))
+        search = os.environ.get("TORCHLMB_SEARCH", search) if search == "auto" else search  # type: ignore[assignment]
+        check_choice("search", search, ("auto", "compiled", "torch"))
         check_choice("derivative", derivative, ("exact", "solver"))
         if derivative == "solver" and self._options.spread is not None:
             raise InputError(
@@ -69,7 +74,7 @@ class OPF(Float64Module):
         for notice in inputs.dc_line_notices(network, dc_lines):
             warnings.warn(notice, Notice, stacklevel=2)
         self.network, self.on_failure, self.derivative = network, on_failure, derivative
-        self._topology = Topology(network)
+        self.search, self._topology = search, Topology(network)
         self._engines: dict[torch.device, Engine] = {}
         for name in Keywords._fields:
             self.register_buffer(name, getattr(network, name))
@@ -138,6 +143,7 @@ class OPF(Float64Module):
             formulation = DCFormulation(self._topology, self._options, flow, device)
             layers = Layers(formulation)
             engine = self._engines[device] = Engine(formulation, layers, Solver(formulation, layers.start))
+        engine.solver.search = self.search
         return engine
 
     def _find_base_flow(self) -> None:

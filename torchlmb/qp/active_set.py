@@ -48,6 +48,11 @@ class _Standing(NamedTuple):
     violator: Tensor  # (B, 1): which one
 
 
+def tie_order(columns: int, device: torch.device) -> Tensor:
+    """Rising from 0 to 1, unevenly, so that no sum of steps ties with another."""
+    return (torch.arange(columns, device=device) + irregular(columns, device) / 2) / columns
+
+
 def perturbed(program: Program, share: float) -> Program:
     """The program that pivoting works on: every bound finite, and no two flat columns at one price.
 
@@ -60,8 +65,11 @@ def perturbed(program: Program, share: float) -> Program:
     # A curvature that rounding hides even over the whole size cannot break a tie.
     if (hidden := (curvature > 0) & (curvature * size.amax() < DUAL_TOLERANCE * slope.abs())).any():
         curvature = curvature * ~hidden
-    order = (torch.arange(columns, device=device) + irregular(columns, device) / 2) / columns
-    extra = pad(order, (0, len(program.matrix))) * (curvature == 0) * typical.clamp(own / 100, own * 100)
+    extra = (
+        pad(tie_order(columns, device), (0, len(program.matrix)))
+        * (curvature == 0)
+        * typical.clamp(own / 100, own * 100)
+    )
     if (lower[:, :columns] < 0).any():
         extra = torch.where((lower < 0) & (upper <= 0), -extra, extra)
     if not (upper - lower).isfinite().all():
@@ -148,10 +156,8 @@ def _step(
 
     # Duals that were for other costs are no place to step from: take the regime's own, and mend the signs.
     if (jump := ~arrived & (drift >= LARGEST_DRIFT * size)).any():
-        moved, duals = (
-            torch.where(jump, _realigned(program, standing.target, cost, tolerance), moved),
-            torch.where(jump, target, duals),
-        )
+        moved = torch.where(jump, _realigned(program, standing.target, cost, tolerance), moved)
+        duals = torch.where(jump, target, duals)
     return moved, duals, ray, ~jump & ~length.isfinite()
 
 

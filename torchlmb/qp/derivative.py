@@ -80,12 +80,10 @@ class RegionDerivative:
         return ~(free & (self._map.program.curvature[:, -rows:] == 0)).all(0)
 
     def attach(self, scenarios: Scenarios, optimum: Optimum) -> Attached:
-        regions, program, rows, which = (
-            self._map.regions,
-            self._map.program,
-            self.rows,
-            optimum.regime,
-        )
+        regions = self._map.regions
+        program = self._map.program
+        rows = self.rows
+        which = optimum.regime
 
         def to_duals(change: Tensor) -> Tensor:
             return grouped(change @ rows.T, which, regions.dual_gain)

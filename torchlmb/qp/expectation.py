@@ -96,22 +96,18 @@ class ExpectedDerivative:
             listed, owner = optimum.regime.clamp(min=0), torch.arange(count, device=owner.device)
             real, owner = (optimum.regime >= 0).reshape(-1, 1), owner.repeat_interleave(listed.shape[1])
             index = torch.where(optimum.regime >= 0, listed, listed[:, :1]).flatten()
-            pieces, here, there, first = (
-                pieces.take(index),
-                some(here, index),
-                some(there, index),
-                first[index],
-            )
+            pieces = pieces.take(index)
+            here = some(here, index)
+            there = some(there, index)
+            first = first[index]
             partition = partition._replace(system=partition.system[index])
             capped = None if capped is None else capped[index]
 
         inputs = lanes_of(scenarios, self._spread, pieces.lane, owner)
         programs = [self._formulation.program(each, self._rows, pieces.sides) for each in inputs]
         kkt = KKT(programs[0], partition)
-        (here, cost), (there, far_cost) = (
-            newton_step(programs[0], kkt, here),
-            newton_step(programs[1], kkt, there),
-        )
+        (here, cost) = newton_step(programs[0], kkt, here)
+        (there, far_cost) = newton_step(programs[1], kkt, there)
         start, stop = limits(pieces, first, list(zip(inputs, programs, (here, there), strict=True)))
         length, middle = (stop - start) * real, (start + stop) / 2
         weight, skew = length * (1 - middle), length**3 / 12  # the integrals of 1 and of middle − τ

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,6 +40,15 @@ CHUNK_ENTRIES = {"cpu": 1 << 20}
 ACCELERATOR_CHUNK_ENTRIES = 1 << 25
 SCENARIOS_A_SCOUTED_REGION = 32
 
+# Loading the compiled search takes a second or so, which a one-off call should not pay. It is loaded once
+# the torch search would have worked on this many entries of the parameter, which takes a few seconds, with
+# a call's fixed cost and a window counted as below;
+MUCH_WORK, WORK_A_CALL, SCENARIOS_A_WINDOW = 2e7, 2e4, 30
+# or after this many scenarios have had gradients recorded, with each call counted as 7 more.
+TRAINING = 32
+
+Search = Literal["auto", "compiled", "torch"]
+
 
 class Memory(NamedTuple):
     """What earlier calls have taught. It changes speed, never an answer, and is replaced, never changed."""
@@ -57,6 +66,10 @@ class Solver:
         self.rows = RowGeneration(formulation, formulation.monitor(formulation.permanent))
         none = self.monitored.matrix[:0]
         self.memory = Memory(Point(none.to(torch.int8), none, none[:, : len(self.monitored.labels)]))
+        self.search: Search = "auto"
+        self.work = (0.0, 0)  # so far: entries of the parameter, and scenarios with gradients
+        self.compiled: Any = None  # the memory of a formulation's own kernels, if it has any
+        self.remarked: set[str] = set()
         self.lock = threading.RLock()
         self.reach: Tensor | None = None  # (B, 2): how far the last call's windows were feasible each way
         self.failure = ""  # why the last scenario that failed did so
@@ -64,6 +77,17 @@ class Solver:
     @property
     def monitored(self) -> Monitored:
         return self.rows.monitored
+
+    def compiles(self, count: int, training: bool = False, windows: bool = False) -> bool:
+        """Whether the compiled search should take on `count` more scenarios. It depends on no clock."""
+        work, trained = self.work
+        work += WORK_A_CALL + count * (100 + len(self.formulation.direction)) * (
+            SCENARIOS_A_WINDOW if windows else 1
+        )
+        self.work = work, trained + (count + 7) * training
+        return self.search == "compiled" or (
+            self.search == "auto" and (work > MUCH_WORK or trained >= TRAINING)
+        )
 
     def knows(self, scenarios: Scenarios) -> bool:
         """Whether the known regions are those of these data."""
@@ -101,11 +125,11 @@ class Solver:
     @contextmanager
     def forgetting(self) -> Iterator[None]:
         """Discard what is learnt inside, so that the next call repeats even the rounding of this one."""
-        before = self.memory, self.monitored
+        before = self.memory, self.monitored, self.work, self.compiled
         try:
             yield
         finally:
-            self.memory, self.rows.monitored = before
+            self.memory, self.rows.monitored, self.work, self.compiled = before
 
     def _prune(self) -> None:
         labels = self.monitored.labels
@@ -132,6 +156,11 @@ class Solver:
 
     def _pivoted(self, scenarios: Scenarios) -> Optimum:
         warm = len(self.memory.regimes.state) > 0
+        on_host = type(scenarios.parameter) is Tensor and scenarios.parameter.is_cpu
+        undecided = None if self.search == "auto" else False
+        self.rows.compiled = on_host and (
+            self.compiled is not None or self.compiles(len(scenarios.parameter)) or undecided
+        )
         if warm:
             optimum = self.rows.solve(scenarios, self.memory.regimes, choose=True)
             for scenario in positions(optimum.status == FAILED)[:, None]:

@@ -62,11 +62,9 @@ def walk(
             closing = corners & torch.where(sides, velocity < 0, velocity > 0)
             root, entry = torch.where(closing, -lanes.parameter / velocity, torch.inf).min(-1, keepdim=True)
             sooner = root < at
-            at, event, which = (
-                at.minimum(root),
-                event.masked_fill(sooner, CORNER),
-                which.where(~sooner, entry),
-            )
+            at = at.minimum(root)
+            event = event.masked_fill(sooner, CORNER)
+            which = which.where(~sooner, entry)
         reached = at.clamp(min=reached)
         point = Point(
             point.state, here.values.lerp(there.values, reached), here.duals.lerp(there.duals, reached)
@@ -84,17 +82,13 @@ def walk(
         going = positions((sound & ~endless & (event != END))[:, 0])
         if not len(going):
             break
-        alive, lanes, velocity, sides, reached = (
-            alive[going],
-            lanes.take(going),
-            velocity[going],
-            sides[going],
-            reached[going],
-        )
-        point, ends = (
-            some(Point(state, point.values, duals), going),
-            ends and [each.take(going) for each in ends],
-        )
+        alive = alive[going]
+        lanes = lanes.take(going)
+        velocity = velocity[going]
+        sides = sides[going]
+        reached = reached[going]
+        point = some(Point(state, point.values, duals), going)
+        ends = ends and [each.take(going) for each in ends]
     pieces = Pieces(*map(torch.cat, zip(*found, strict=True)))
     return pieces.take(pieces.lane.argsort(stable=True)), statuses
 

@@ -51,6 +51,15 @@ class Options:
     dc_lines: bool
     spread: float | tuple[float, ...] | None = None
 
+    @property
+    def ordinary(self) -> bool:
+        """Whether the rows are balances and lines with no cost, and nothing else."""
+        return not any(
+            value
+            for name, value in vars(self).items()
+            if name not in ("shedding_price", "dc_lines", "spread")
+        )
+
 
 def checked_options(
     network: Any, shedding_price: Any, flow_penalty: Any, dc_lines: Any, spread: Any

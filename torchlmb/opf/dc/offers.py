@@ -98,6 +98,12 @@ class Offers:
             joined(high, self._link_bounds[1], sheddable),
         )
 
+    def table(self) -> tuple[np.ndarray, np.ndarray]:
+        """But for shedding: each offer's unit or ~DC line, and its start, end, slope and base."""
+        segments = torch.stack([self._start, self._end, self._slope, self._base])
+        links = pad(self._link_bounds[:, 0], (0, 0, 0, 2))
+        return torch.cat([self._unit, ~self._link]).numpy(), torch.cat([segments, links], 1).numpy()
+
     def typical_and_least(self, terms: Terms, power: float) -> tuple[Tensor, Tensor]:
         """(·, 1) each: the median and the least of the units' marginal costs that are not zero."""
         units = self._sizes[0]

@@ -1,0 +1,248 @@
+"""The compiled search against the torch search, which outside solvers referee."""
+
+import multiprocessing
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch.autograd import gradcheck, gradgradcheck
+from torch.autograd.functional import jacobian
+from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
+
+from tests.cases import case_path
+from tests.networks import edited, random_arrays, scenarios, tensor, triangle, two_buses
+from torchlmb import DCOPF, InfeasibleError, InputError, Network, Notice, read_network
+from torchlmb.network.elements import DCLines
+from torchlmb.qp import row_generation
+from torchlmb.qp.compiled import jit
+
+INPUTS = ("linear_cost", "quadratic_cost", "generation_min", "generation_max", "flow_limit")
+DEMAND = tensor([20, 100])
+
+
+class Counting(DCOPF):
+    """It counts the scenarios that go the general way."""
+
+    general = 0
+
+    def _solve(self, demand, overrides, linearise):
+        self.general += demand.shape[:-1].numel()
+        return super()._solve(demand, overrides, linearise)
+
+
+def compiled(network, **options):
+    return Counting(network, search="compiled", **options)
+
+
+def assert_same_results(network, demand, keywords, wrt, **options):
+    """Values, flags, factors and gradients. Returns how many scenarios the kernels passed on."""
+    ours, results = compiled(network, on_failure="mask", **options), []
+    for opf in (DCOPF(network, on_failure="mask", search="torch", **options), ours):
+        inputs = {"demand": demand, **keywords}
+        inputs |= {name: inputs[name].clone().requires_grad_() for name in wrt}
+        parts, ours.general = opf.sensitivity(demand, **keywords), 0
+        solution, rng = opf(**inputs), np.random.default_rng(0)
+        fields = (solution.lmp, solution.cost) if "spread" in options else solution[:4]
+        loss = sum((field * tensor(rng.random(field.shape)))[solution.solved].sum() for field in fields)
+        gradients = torch.autograd.grad(loss, [inputs[name] for name in wrt])
+        change = parts.price_change(tensor(rng.random(demand.shape[1])))
+        results.append((solution, parts.solution, parts.energy, change, gradients))
+    assert_close(*results, rtol=1e-7, atol=1e-7, equal_nan=True)
+    return ours.general
+
+
+def varied(network, count, seed):
+    """Demand, and every keyword drawn anew for each scenario."""
+    rng = np.random.default_rng(seed)
+    keywords = {name: getattr(network, name) for name in INPUTS}
+    spans = zip(INPUTS, (0.8, 0.8, 0.5, 1.0, 1.0), strict=True)
+    keywords = {
+        name: keywords[name] * tensor(rng.uniform(low, low + 0.3, (count, len(keywords[name]))))
+        for name, low in spans
+    }
+    keywords["generation_min"] = keywords["generation_min"].minimum(keywords["generation_max"])
+    return network.demand * tensor(rng.uniform(0.6, 1, (count, len(network.demand)))), keywords
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_networks(seed):
+    arrays = random_arrays(seed) | {"resistance": 0.005}
+    link = DCLines(*map(np.array, ([0], [1], [seed % 4 == 1], [0.0], [9.0], [0.1], [0.02])))
+    network, branches = replace(Network.from_arrays(**arrays), dc_lines=link), len(arrays["to_bus"])
+    options = [{}, {"dc_lines": True}, {"shedding_price": 35.0}, {"losses": np.ones(branches)}][seed % 4]
+    demand, keywords = varied(network, 12, seed)
+    general = assert_same_results(network, demand, keywords, ("demand", *INPUTS), **options)
+    assert general == 0 or "shedding_price" in options
+    general = assert_same_results(network, demand, keywords, ("demand",), spread=0.2, **options)
+    assert general == 0 or "shedding_price" in options
+
+
+@pytest.mark.parametrize("seed", range(1, 24, 2))
+@pytest.mark.parametrize("spread", [0, 0.25])
+def test_ties_and_kinks(seed, spread):
+    network = Network.from_arrays(**random_arrays(seed, degenerate=True))
+    demand = network.demand * tensor(
+        np.random.default_rng(seed).choice([0.25, 0.5, 1], (12, len(network.demand)))
+    )
+    ours, theirs = (
+        DCOPF(network, on_failure="mask", search=way, spread=spread).sensitivity(demand)
+        for way in ("compiled", "torch")
+    )
+    for field in ("lmp", "cost", "solved", "smooth"):
+        assert_close(getattr(ours.solution, field), getattr(theirs.solution, field), equal_nan=True)
+    assert_close(*(each.price_change(demand)[ours.solution.smooth] for each in (ours, theirs)))
+
+
+@pytest.mark.parametrize(
+    "name", ["case30pwl", "pglib_opf_case73_ieee_rts__api", "pglib_opf_case300_ieee", "pglib_opf_case500_goc"]
+)
+def test_public_cases(name):
+    network = read_network(case_path(name))
+    assert assert_same_results(network, *varied(network, 6, 0), ("demand", *INPUTS)) == 0
+    assert assert_same_results(network, scenarios(network.demand, 3), {}, ("demand",), spread=0.02) <= 0
+
+
+def test_compiled_pivots_pass_the_torch_certificate(monkeypatch):
+    network = read_network(case_path("pglib_opf_case500_goc__api"))
+    demand, keywords = varied(network, 6, 0)
+    expected = DCOPF(network, search="torch", on_failure="mask")(demand, **keywords)
+    monkeypatch.setattr(row_generation, "pivot", None)
+    monkeypatch.setattr("torchlmb.qp.active_set.pivot", None)
+    # Under a transform the kernels only pivot, and torch certifies what they find.
+    found = torch.func.vmap(lambda d, k: compiled(network, on_failure="mask")(d, **k))(demand, keywords)
+    assert_close(found, expected, rtol=1e-7, atol=1e-7, equal_nan=True)
+    assert found.solved.any()
+
+
+@pytest.mark.parametrize("options", [{}, {"spread": 0.5}, {"shedding_price": 35.0}])
+def test_every_mode_and_order_of_derivative(options):
+    opf, inputs = compiled(two_buses(), **options), (tensor([[20, 100], [30, 20]]), tensor([10, 30]))
+
+    def outputs(demand, linear):
+        return opf(demand, linear_cost=linear, generation_min=-50)[:5]
+
+    inputs = tuple(each.requires_grad_() for each in inputs)
+    assert gradcheck(
+        outputs, inputs, check_forward_ad=True, check_batched_grad=True, fast_mode=True, nondet_tol=1e-9
+    )
+    assert gradgradcheck(outputs, inputs, fast_mode=True, nondet_tol=1e-9)
+
+
+def test_shapes_and_dtypes():
+    opf, limit = compiled(two_buses()), torch.tensor([[[50.0]], [[40.0]], [[0.0]]], requires_grad=True)
+    solution = opf(
+        torch.tensor([[20.0, 100], [30, 100]]), flow_limit=limit, generation_max=torch.tensor(300.0)
+    )
+    assert_close(solution.lmp[..., 0], torch.tensor([[17.0, 18], [16, 17], [12, 13]]))
+    assert [tuple(field.shape) for field in solution] == [
+        (3, 2, *n) for n in [(2,), (2,), (1,), (), (2,), (), ()]
+    ]
+    solution.lmp[..., 0].sum().backward()
+    assert_close(limit.grad, torch.full((3, 1, 1), 0.2))
+    assert opf.general == opf.layer_solves == 1
+    assert opf(DEMAND.expand(0, 2)).lmp.shape == (0, 2)
+    assert_close(jacobian(lambda d: opf(d).lmp, DEMAND, vectorize=True), tensor([0.1, 0.2]).diag())
+
+
+def test_inputs_may_change_before_the_backward_pass():
+    opf, demands = compiled(two_buses()), [tensor([20, load]).requires_grad_() for load in (30, 100)]
+    costs = tensor([0.05, 0.1])
+    loss = opf(demands[1], quadratic_cost=costs).lmp.sum()
+    costs *= 2
+    (loss + checkpoint(lambda d: opf(d).lmp.sum(), demands[0], use_reentrant=False)).backward()
+    assert_close([demand.grad for demand in demands], [tensor([0.2, 0.2]), tensor([0.1, 0.2])])
+
+
+def test_errors_and_notices_are_the_general_ones():
+    opf = compiled(
+        edited(
+            two_buses(generator_bus=[1, 2, 2], linear_cost=[10, 30, 5], quadratic_cost=0),
+            "generators",
+            in_service=[True, True, False],
+        )
+    )
+    opf(DEMAND)
+    with pytest.raises(InfeasibleError, match=r"scenario 1 .* 50 MW short"):
+        opf(tensor([[20, 100], [20, 300]]))
+    for keywords, message in (
+        ({"demand": tensor([[20, 100], [20, np.nan]])}, "NaN at bus 2 in scenario 1"),
+        ({"demand": tensor([1, 2, 3])}, "demand must have shape"),
+        ({"linear_cost": tensor([[1, 2, 3], [1, np.inf, 3]])}, "linear_cost must be finite.* scenario 1"),
+        ({"quadratic_cost": -1}, "not negative"),
+        ({"generation_min": 300}, "must not be below"),
+        ({"flow_limit": tensor([np.nan])}, "flow_limit must be 0 or more"),
+    ):
+        with pytest.raises(InputError, match=message):
+            opf(**{"demand": DEMAND} | keywords)
+    with pytest.warns(Notice, match="generation_max is ignored"):
+        opf(DEMAND, generation_max=tensor([200, 200, 80]))
+    lossy = compiled(triangle(resistance=0.05, flow_limit=np.inf), losses=True)
+    lossy(tensor([0, 0, 100]))
+    with pytest.warns(Notice, match="losses are negative"):
+        lossy(tensor([0, 0, 20]))
+
+
+def test_a_one_off_call_is_not_compiled_and_a_training_loop_is(monkeypatch):
+    monkeypatch.delenv("TORCHLMB_SEARCH", raising=False)
+    opf, demand = Counting(two_buses()), scenarios(DEMAND, 64)
+    for _ in range(20):
+        opf(demand)
+    opf(demand.requires_grad_())
+    assert opf.general == 21 * 64
+    assert_close(opf(demand).lmp, DCOPF(two_buses(), search="torch")(demand).lmp)
+    assert opf.general == 21 * 64
+
+
+def test_threads_give_the_same_bits_and_leave(monkeypatch):
+    network = read_network(case_path("pglib_opf_case118_ieee"))
+    demand, results, threads = varied(network, 200, 0)[0].requires_grad_(), [], threading.active_count()
+    monkeypatch.setattr(jit, "LEAST_FOR_A_THREAD", 1)
+    for count in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
+        solution = compiled(network)(demand)
+        results.append((solution, torch.autograd.grad(solution.flow.sum(), demand)))
+    assert_close(*results, rtol=0, atol=0)
+    assert threading.active_count() == threads
+    opf = compiled(network)
+    with ThreadPoolExecutor(4) as pool:
+        assert_close(torch.cat([each.lmp for each in pool.map(opf, demand.split(10))]), solution.lmp)
+
+
+def test_an_interrupt_stops_every_thread(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    done, threads = [], threading.active_count()
+
+    def run(start, stop):
+        if threading.current_thread() is threading.main_thread():
+            raise KeyboardInterrupt
+        done.append(threading.Event().wait(0.01))
+
+    with pytest.raises(KeyboardInterrupt):
+        jit.in_blocks(run, 1000, jit.LARGEST_BLOCK)
+    assert len(done) < 500
+    assert threading.active_count() == threads
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_can_go_on():
+    opf, context = compiled(two_buses()), multiprocessing.get_context("fork")
+    opf(DEMAND)
+    child = context.Process(target=lambda: os._exit(int(opf(tensor([20, 120])).lmp[1].round())))
+    child.start()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 44
+
+
+def test_kernels_work_where_no_cache_can_be_written(monkeypatch):
+    monkeypatch.setattr("numba.core.caching.CompileResultCacheImpl._locator_classes", [])
+
+    def doubled(x):
+        return 2 * x
+
+    assert jit.entry(doubled)(21) == 42

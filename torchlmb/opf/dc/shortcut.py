@@ -1,0 +1,69 @@
+"""Whether a call of `DCOPF` can go through the compiled kernels. Only then is numba loaded."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from torchlmb.opf.dc.formulation import DCFormulation
+from torchlmb.opf.dc.inputs import Keywords
+from torchlmb.qp.solver import Solver
+
+# Solves for demand and the keywords in order, giving a `Linearised` if asked and otherwise a `Solution`.
+General = Callable[[Sequence[Tensor], bool], Any]
+
+# Few critical regions serve a large batch on a small network by matrix products, faster than any loop.
+LARGE_BATCH, SMALL_NETWORK, FEW_REGIONS = 512, 1000, 128
+
+_PLAIN, _DTYPES = (Tensor, torch.nn.Parameter), (torch.float64, torch.float32)
+
+
+def plain_inputs(demand: Any, defaults: Sequence[Tensor], overrides: dict[str, Any]) -> list[Tensor] | None:
+    """Demand and the keywords in order, if all are ordinary CPU tensors that no transform follows."""
+    tensors = [demand, *defaults]
+    for name, value in overrides.items():
+        if value is not None and name not in Keywords._fields:
+            return None
+        if value is not None:
+            number = isinstance(value, int | float)
+            tensors[1 + Keywords._fields.index(name)] = defaults[0].new_tensor(value) if number else value
+    # This is the test that `torch.autograd.Function` itself makes.
+    if torch._C._are_functorch_transforms_active():
+        return None
+    for each in tensors:
+        if (
+            type(each) not in _PLAIN
+            or not each.is_cpu
+            or each.dtype not in _DTYPES
+            or unpack_dual(each).tangent is not None
+        ):
+            return None
+    return tensors
+
+
+def attempt(
+    formulation: DCFormulation,
+    solver: Solver,
+    tensors: list[Tensor],
+    general: General,
+    linearise: bool,
+    mask: bool,
+) -> Any:
+    """The call's result, or None if it must go the general way."""
+    recording = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
+    count = tensors[0].shape[:-1].numel()
+    if (linearise and recording) or not solver.compiles(count, recording, formulation.spread is not None):
+        return None
+    if solver.search == "auto" and count >= LARGE_BATCH and _suits_regions(formulation, solver, tensors):
+        return None
+    from torchlmb.opf.dc.compiled import call
+
+    return call.solve(formulation, solver, tensors, general, recording, linearise, mask)
+
+
+def _suits_regions(formulation: DCFormulation, solver: Solver, tensors: list[Tensor]) -> bool:
+    regions, plain = solver.memory.regions, formulation.corners is None and formulation.spread is None
+    few = len(formulation.direction) <= SMALL_NETWORK and (regions is None or regions.known <= FEW_REGIONS)
+    return plain and few and not any(each.dim() > 1 or each.requires_grad for each in tensors[1:])

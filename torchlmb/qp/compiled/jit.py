@@ -1,0 +1,120 @@
+"""Compile kernels once, keep them on disk, and run them across threads."""
+
+import hashlib
+import logging
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import torch
+from numba.core import event
+from numba.extending import lower_builtin, register_jitable, type_callable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# A block of scenarios takes about this many operations at most, so that Ctrl-C is heard soon,
+LARGEST_BLOCK = 2e8
+# and a thread is worth starting for this many.
+LEAST_FOR_A_THREAD = 1e6
+
+# Kernels allocate nothing, so they can do without reference counts, which would cost more than a pivot.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_njit: Any = numba.njit
+
+
+def kernel(function: Function) -> Function:
+    """A function that only compiled code calls."""
+    return register_jitable(no_cpython_wrapper=True, fastmath={"contract"}, **_OPTIONS)(function)
+
+
+def summing(function: Function) -> Function:
+    """The same, where sums may be taken in any order."""
+    return register_jitable(no_cpython_wrapper=True, fastmath={"contract", "reassoc", "nsz"}, **_OPTIONS)(
+        function
+    )
+
+
+def inlined(function: Function) -> Function:
+    """The same for one that returns a view, which a function without reference counts cannot."""
+    return _njit(function, inline="always")
+
+
+def apart() -> None:
+    """A call to this keeps LLVM from copying a kernel into its callers, which is slow to compile."""
+
+
+@type_callable(apart)
+def _type_apart(context: Any) -> Any:
+    return lambda: numba.types.none
+
+
+@lower_builtin(apart)
+def _lower_apart(context: Any, builder: Any, *_: Any) -> Any:
+    builder.function.attributes.add("noinline")
+    return context.get_dummy_value()
+
+
+def entry(function: Function) -> Function:
+    """A kernel that Python calls. It releases the interpreter's lock."""
+    # numba looks only at this function's own file to see whether its cache is stale, but names it by this.
+    function.__qualname__ += f"_{_digest()}"
+    try:
+        return _njit(function, nogil=True, cache=True, **_OPTIONS)
+    except RuntimeError:  # no folder can be written
+        return _njit(function, nogil=True, **_OPTIONS)
+
+
+@cache
+def _digest() -> str:
+    root = Path(__file__).parents[2]
+    sources = [path for path in sorted(root.glob("*/**/compiled/*.py")) if b"\n@" in path.read_bytes()]
+    sources += [root / "qp" / "tolerances.py", root / "opf" / "dc" / "compiled" / "tables.py"]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+class _Announcer(event.Listener):
+    told = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.told and started.data["dispatcher"].py_func.__module__.startswith("torchlmb."):
+            self.told = True
+            logging.getLogger("torchlmb").warning(
+                "torchlmb is compiling its CPU search. That takes about a minute, and is kept for next time "
+                "if the package's folder, the user's cache or NUMBA_CACHE_DIR can be written."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
+
+
+def in_blocks(run: Callable[[int, int], None], count: int, operations: float) -> None:
+    """Call run(start, stop) over a range, on as many threads as torch may use. None outlives the call."""
+    threads = min(torch.get_num_threads(), count, int(count * operations / LEAST_FOR_A_THREAD))
+    size = max(1, min(int(LARGEST_BLOCK / operations), count if threads < 2 else -(-count // (4 * threads))))
+    if size >= count:
+        return run(0, count)
+    starts, errors = iter(range(0, count, size)), []
+
+    def work() -> None:
+        try:
+            for start in starts:
+                run(start, min(start + size, count))
+        except BaseException as error:
+            errors.append(error)
+            for _ in starts:  # leave the other threads nothing to do
+                pass
+
+    helpers = [threading.Thread(target=work) for _ in range(threads - 1)]
+    for helper in helpers:
+        helper.start()
+    work()
+    for helper in helpers:
+        helper.join()
+    if errors:
+        raise errors[0]
