@@ -37,7 +37,16 @@ if TYPE_CHECKING:
     )
     from torchlmb.errors import InfeasibleError, InputError, Notice, SolverError
     from torchlmb.network import Network, pypsa_series, read_network
-    from torchlmb.opf import DCOPF, Sensitivity, Solution
+    from torchlmb.opf import (
+        DCOPF,
+        Constraints,
+        HorizonOPF,
+        HorizonSolution,
+        Sensitivity,
+        Solution,
+        Storage,
+        marginal_emissions,
+    )
     from torchlmb.opf.feeder import CombinedOPF, CombinedSolution, FeederOPF, FeederSolution
     from torchlmb.study.analysis import Study, run_study
     from torchlmb.study.demo import demo_island
@@ -57,11 +66,14 @@ __all__ = [
     "BurdenModel",
     "CombinedOPF",
     "CombinedSolution",
+    "Constraints",
     "CostOfService",
     "EnergyBurden",
     "Factors",
     "FeederOPF",
     "FeederSolution",
+    "HorizonOPF",
+    "HorizonSolution",
     "Impact",
     "InfeasibleError",
     "InputError",
@@ -74,6 +86,7 @@ __all__ = [
     "Sensitivity",
     "Solution",
     "SolverError",
+    "Storage",
     "Study",
     "SweepCounts",
     "Wholesale",
@@ -84,6 +97,7 @@ __all__ = [
     "demo_island",
     "gini",
     "labelled_jacobian",
+    "marginal_emissions",
     "mean_burden",
     "pypsa_series",
     "rank_upgrades",

@@ -13,9 +13,11 @@ from torchlmb.equity.burden import yearly
 from torchlmb.equity.factors import Factors, bill_factors, by_bus, for_groups, wholesale_bills
 from torchlmb.equity.linearisation import Linearisation
 from torchlmb.equity.model import BurdenModel, require_dcopf
-from torchlmb.opf.solution import BALANCE, SHEDDING
+from torchlmb.opf.solution import BALANCE, RAMPS, SHEDDING, STORAGE, constraints_in, monitored_in, outages_in
 from torchlmb.tensors.modules import provides
 from torchlmb.tensors.transforms import uncompiled
+
+_KINDS = {STORAGE: "storage", RAMPS: "ramps"}
 
 
 class Parts(NamedTuple):
@@ -23,7 +25,7 @@ class Parts(NamedTuple):
 
     generation: Tensor  # at the price of each island's slack, which is the load-weighted mean of its buses
     losses: Tensor
-    lines: Tensor  # (..., n, L); negative where a line holds the price below that of the slack
+    lines: Tensor  # (..., n, L), for each of `Attribution.branches`; negative where one lowers the price
     shedding: Tensor  # at a bus that is wholly shed, the cut in its price to the shedding price
     tariff: Tensor  # what the tariff adds to the cost of power
 
@@ -35,21 +37,46 @@ class Parts(NamedTuple):
 class Attribution(NamedTuple):
     """The fields of `Marginals` by cause."""
 
-    branches: (
-        Tensor  # (L,): the position of each line that binds in any scenario; the first, of parallel ones
-    )
+    # (L,): the position of each line that binds in any scenario; the first, of parallel ones. Limits of other
+    # kinds follow, under the negative codes of `Sensitivity.branches`.
+    branches: Tensor
     burden: Parts
     own: Parts
     to_others: Parts
     net: Parts
 
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """(L,): "line", "outage" (a line after one), "constraint", "storage" or "ramps"."""
+        listed = zip(self.branches.tolist(), self.outages.tolist(), strict=True)
+        return tuple(
+            "line" if code >= 0 else "outage" if outage >= 0 else _KINDS.get(code, "constraint")
+            for code, outage in listed
+        )
+
+    @property
+    def monitored(self) -> Tensor:
+        """(L,): the branch whose flow is limited, before or after an outage; −1 for other kinds."""
+        return monitored_in(self.branches)
+
+    @property
+    def outages(self) -> Tensor:
+        """(L,): the branch whose loss is guarded against; −1 for other kinds."""
+        return outages_in(self.branches)
+
+    @property
+    def constraints(self) -> Tensor:
+        """(L,): the position among the `Constraints`; −1 for other kinds."""
+        return constraints_in(self.branches)
+
 
 def attribute_burden(model: BurdenModel, demand: Tensor, **overrides: Any) -> Attribution:
-    """Split burden and its marginals into generation, losses, each binding line, shedding and the tariff.
+    """Split burden and its marginals into generation, losses, each binding limit, shedding and the tariff.
 
     Generation is priced at the load-weighted slack, and a line's part is what it adds to that price at each
     bus. So it is not what lifting the line's limit would save: `rank_upgrades` says that. One rate a utility
-    spreads each cause over the utility's customers, as it does the whole cost. The OPF must be a `DCOPF`.
+    spreads each cause over the utility's customers, as it does the whole cost.
+    The OPF must be a `DCOPF` or a `HorizonOPF`.
     """
     require_dcopf(model, "attribute_burden")
     return uncompiled(lambda: attribute(model.linearise(demand, **overrides)))()
@@ -75,10 +102,12 @@ def attribute(linearisation: Linearisation) -> Attribution:
         return borne(price, bill_factors(sensitivity, price, demand, hours, reach, response[..., which, :]))
 
     branches, order = sensitivity.branches.sort(stable=True)
-    balances, lines = order[branches == BALANCE], order[branches >= 0]
-    islands = rows[balances] / (1 - sensitivity.loss_factor)
-    generation, losses = caused(balances, islands), caused(balances, -islands * sensitivity.loss_factor)
-    by_line = [caused(line, rows[line]) for line in lines[:, None]]
+    balances, codes = order[branches == BALANCE], branches.unique()
+    islands = (rows[balances] != 0).to(rows.dtype)
+    generation, losses = caused(balances, islands), caused(balances, rows[balances] - islands)
+    # A limit has several rows if it binds under several topologies.
+    limits = torch.cat([codes[codes >= 0], codes[codes < SHEDDING].flip(0)])
+    by_line = [caused(which, rows[which]) for which in (order[branches == code] for code in limits)]
 
     if (unserved := sensitivity.unserved) is None:
         shedding = caused(order[branches == SHEDDING], rows[order[branches == SHEDDING]])
@@ -95,4 +124,4 @@ def attribute(linearisation: Linearisation) -> Attribution:
         causes = generation[field], losses[field], columns, shedding[field], retail[field] - wholesale[field]
         return Parts(*map(priced.masked, causes))
 
-    return Attribution(branches[branches >= 0], *map(parts, range(len(retail))))
+    return Attribution(limits, *map(parts, range(len(retail))))

@@ -1,10 +1,11 @@
 """The rows of a Jacobian by autograd, one at a time, for where there is no closed form."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchlmb.tensors.transforms import recordable as recordable
 
 
 def gradients(
@@ -21,11 +22,6 @@ def gradients(
         with torch.inference_mode(False):
             row = pull_back((position == i).to(like).expand_as(like))
         yield row
-
-
-def recordable(value: Any) -> Any:
-    """`value`, copied if it was made under `inference_mode`, so that autograd can save it."""
-    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
 
 
 def _pull_back(

@@ -10,13 +10,13 @@ from torchlmb.equity.burden import EnergyBurden, yearly
 from torchlmb.equity.factors import Factors, by_bus, for_groups, wholesale_bills
 from torchlmb.equity.gradients import gradients, recordable
 from torchlmb.equity.pricing import priced, retail
-from torchlmb.equity.room import require_room
 from torchlmb.equity.values import over_time
 from torchlmb.errors import InputError
 from torchlmb.opf.solution import Linearised, Sensitivity
 from torchlmb.qp.program import FAILED, OPTIMAL
 from torchlmb.tensors.batch import masked
 from torchlmb.tensors.modules import provides
+from torchlmb.tensors.room import require_room
 
 
 class Marginals(NamedTuple):

@@ -12,7 +12,8 @@ from torchlmb.equity.pricing import Priced, priced
 from torchlmb.equity.tariffs import Wholesale
 from torchlmb.equity.values import check_hours, hold, over_time
 from torchlmb.errors import InputError
-from torchlmb.opf.dcopf import DCOPF
+from torchlmb.opf.horizon.module import HorizonOPF
+from torchlmb.opf.module import OPF
 from torchlmb.tensors.checks import as_tensor
 from torchlmb.tensors.modules import Float64Module, inherits, provides
 from torchlmb.tensors.transforms import uncompiled
@@ -22,7 +23,7 @@ class BurdenModel(Float64Module):
     """demand → OPF → tariff → burden.
 
     Args:
-        opf: a `DCOPF`, or any module whose result has `lmp`.
+        opf: a `DCOPF`, a `HorizonOPF`, or any module whose result has `lmp`.
         burden: the customers.
         tariff: how LMPs become retail prices; `Wholesale()` by default.
         hours: how long the one snapshot lasts, or T durations, in which case demand is (..., T, N).
@@ -58,7 +59,12 @@ class BurdenModel(Float64Module):
         self.opf, self.burden, self.tariff = opf, burden, tariff
         hold(self, "hours", hours)
         check_hours(self.hours)
-        if isinstance(opf, DCOPF):
+        if isinstance(opf, HorizonOPF) and inherits(opf, HorizonOPF) and self.hours.shape != opf.hours.shape:
+            raise InputError(
+                f"the OPF has {len(opf.hours)} periods, so hours must have as many, but has shape "
+                f"{tuple(self.hours.shape)}. To bill a typical day all year, pass hours=365 * opf.hours"
+            )
+        if isinstance(opf, OPF):
             burden.positions(len(opf.network.bus_ids))
 
     def forward(self, demand: Tensor, **overrides: Any) -> Tensor:
@@ -103,11 +109,13 @@ class BurdenModel(Float64Module):
         return self.linearise(demand, **overrides).matrix()
 
 
-def require_dcopf(model: Any, caller: str) -> DCOPF:
+def require_dcopf(model: Any, caller: str) -> OPF:
     """The OPF of a model, for an analysis that needs its lines and generators."""
     if not isinstance(model, BurdenModel):
         raise InputError(f"model must be a BurdenModel, not a {type(model).__name__}")
-    if not (isinstance(model.opf, DCOPF) and provides(model.opf, "linearise")):
-        kind = type(model.opf).__name__ + " with a forward of its own" * isinstance(model.opf, DCOPF)
-        raise InputError(f"{caller} needs a model whose OPF is a DCOPF, not a {kind}")
+    if not (isinstance(model.opf, OPF) and provides(model.opf, "linearise")):
+        kind = type(model.opf).__name__ + " with a forward of its own" * isinstance(model.opf, OPF)
+        raise InputError(
+            f"{caller} needs a model whose OPF is a DCOPF, not a {kind}. A HorizonOPF will do too"
+        )
     return model.opf

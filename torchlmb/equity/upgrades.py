@@ -7,6 +7,7 @@ linear costs it is zero, even a hair from where the price falls.
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,11 +17,14 @@ from torch import Tensor
 
 from torchlmb.equity.gradients import recordable
 from torchlmb.equity.model import BurdenModel, require_dcopf
-from torchlmb.equity.pricing import Priced
+from torchlmb.equity.pricing import Priced, priced
 from torchlmb.errors import InputError, listing
-from torchlmb.network.names import unit_name
+from torchlmb.network.names import branch_name, unit_name
 from torchlmb.network.topology import Topology
-from torchlmb.opf.dcopf import DCOPF
+from torchlmb.opf.circuits import with_circuit
+from torchlmb.opf.dc.inputs import keyword_values
+from torchlmb.opf.horizon.module import HorizonOPF
+from torchlmb.opf.module import OPF, with_on_failure
 from torchlmb.tensors.checks import as_tensor
 
 if TYPE_CHECKING:
@@ -33,6 +37,7 @@ ROUNDING = 1e-11
 # Upgrades are solved in batches of about this many numbers.
 BATCH_ENTRIES = 1 << 20
 KINDS = {"flow_limit": "line", "generation_max": "generator"}
+_BRANCH_LIMITS = ("flow_limit", "emergency_limit")
 
 
 class _Upgrade(NamedTuple):
@@ -49,27 +54,31 @@ def rank_upgrades(
     measure: Callable[[Tensor], Tensor] | None = None,
     *,
     added: float = 1.0,
+    circuits: bool = False,
     **overrides: Any,
 ) -> "pd.DataFrame":
     """Solve again with `added` MW more on each line and generator that is at its limit, one at a time.
 
     Args:
-        model: its OPF must be a `DCOPF`. Further keywords go on to it.
+        model: its OPF must be a `DCOPF` or a `HorizonOPF`. Further keywords go on to it.
         demand: as for the model. The scenarios of a batch are averaged.
         measure: what to relieve, from burden (..., C) to (...), such as `mean_burden` over the households
             of a chosen group. By default it is the sum over groups, as in equation (19).
         added: MW, in every period. Parallel branches are raised together, and share it as they share flow.
+            A line's emergency limit rises with it.
+        circuits: also try a new circuit beside each such line, the same as the line, or as the weakest of
+            parallel ones. It lowers the reactance too, so it can do harm. NaN means that it is infeasible.
 
     Returns:
-        A row an upgrade, best first: `kind` ("line" or "generator"), `positions` (a tuple of branches or of
-        one generator), `name`, `relief` (the fall in the measure, negative if it rises) and `saving` (the
-        fall in the OPF's cost, in $ over the model's hours).
+        A row an upgrade, best first: `kind` ("line", "generator" or "circuit"), `positions` (a tuple of
+        branches or of one generator), `name`, `relief` (the fall in the measure, negative if it rises) and
+        `saving` (the fall in the OPF's cost, in $ over the model's hours).
     """
     require_dcopf(model, "rank_upgrades")
     if not 0 < added < math.inf:
         raise InputError(f"added must be a positive, finite number of MW, but is {added}")
     demand = as_tensor("demand", demand).double()
-    return ranked(model, model.priced(demand, **overrides), measure, added, overrides)
+    return ranked(model, model.priced(demand, **overrides), measure, added, overrides, circuits)
 
 
 @torch.no_grad()
@@ -79,6 +88,7 @@ def ranked(
     measure: Callable[[Tensor], Tensor] | None,
     added: float,
     overrides: dict[str, Any],
+    circuits: bool = False,
 ) -> "pd.DataFrame":
     """The same from a solve that has been made, with these keywords."""
     import pandas as pd  # slow to import, and models need none of it
@@ -93,15 +103,21 @@ def ranked(
         limit = as_tensor(name, own if given is None else given, demand.device).double()
         limits[name] = limit.expand(*limit.shape[:-1], len(own))
 
-    def outcomes(priced: Priced) -> Iterator[tuple[float, float]]:
-        burdens = priced.masked(priced.burden).reshape(-1, *base.solved.shape, len(model.burden.income))
-        costs = (priced.result.cost.reshape(len(burdens), -1, len(priced.hours)) @ priced.hours).mean(-1)
+    # A horizon has one cost for all its periods, which the model's hours repeat.
+    timed = isinstance(opf, HorizonOPF) and base.result.cost.dim() < demand.dim() - 1
+    hours = (
+        (base.hours.sum() / opf.hours.sum())[None] if isinstance(opf, HorizonOPF) and timed else base.hours
+    )
+
+    def outcomes(at: Priced) -> Iterator[tuple[float, float]]:
+        burdens = at.masked(at.burden).reshape(-1, *base.solved.shape, len(model.burden.income))
+        costs = (at.result.cost.reshape(len(burdens), -1, len(hours)) @ hours).mean(-1)
         for burden, cost in zip(burdens, costs, strict=True):
-            yield _measured(measure, burden), float(cost)
+            yield _measured(measure, burden) if cost.isfinite() else math.nan, float(cost)
 
     before = next(outcomes(base))
     after: list[tuple[float, float]] = []
-    upgrades = list(_at_limits(Topology(opf.network), limits, _reached(opf, base, overrides | limits)))
+    upgrades = list(_at_limits(_topology(opf, overrides), limits, _reached(opf, base, overrides | limits)))
     size = max(1, BATCH_ENTRIES // (demand.numel() + base.result.flow.numel()))
     for name, limit in limits.items():
         waiting = (upgrade for upgrade in upgrades if upgrade.limit == name)
@@ -109,19 +125,52 @@ def ranked(
             more = limit.new_zeros(len(batch), limit.shape[-1])
             for row, upgrade in zip(more, batch, strict=True):
                 row[upgrade.positions] = added * row.new_tensor(upgrade.shares)
-            raised = limit + more.view(len(batch), *[1] * (demand.dim() - 1), -1)
-            after += outcomes(model.priced(demand, **{**overrides, name: raised}))
+            more = more.view(len(batch), *[1] * (demand.dim() - 1), -1)
+            raised = more_room(opf, more, overrides) if name == "flow_limit" else {name: limit + more}
+            after += outcomes(model.priced(demand, **overrides | raised))
+    labels = [(KINDS[upgrade.limit], tuple(upgrade.positions), upgrade.name) for upgrade in upgrades]
+    for line in (upgrade for upgrade in upgrades if circuits and upgrade.limit == "flow_limit"):
+        rating = limits["flow_limit"][None].flatten(0, -2).amin(0)[line.positions].cpu().numpy()
+        twin = line.positions[int(np.argmin(rating / line.shares))]
+        other, keywords = with_circuit(opf, twin, overrides)
+        result = with_on_failure(other, "mask")(demand, **keywords)
+        after += outcomes(priced(result, model.tariff, model.burden, model.hours, demand, demand.dtype))
+        labels.append(("circuit", (twin,), "a new circuit beside " + str(branch_name(opf.network, twin))))
 
     fall = np.array(before) - np.reshape(after, (-1, 2))
     fall[np.abs(fall) <= ROUNDING * np.abs(before)] = 0.0
-    labels = [(KINDS[upgrade.limit], tuple(upgrade.positions), upgrade.name) for upgrade in upgrades]
     table = pd.DataFrame(labels, columns=["kind", "positions", "name"]).assign(
         relief=fall[:, 0], saving=fall[:, 1]
     )
     # Reliefs that differ only by rounding are tied, and the larger saving goes first.
+    fall = np.nan_to_num(fall, nan=-1e300)
     order = np.argsort(-fall[:, 0], kind="stable")
     tier = np.cumsum(np.diff(fall[order, 0], prepend=np.inf) < -ROUNDING * abs(before[0]))
     return table.iloc[order[np.lexsort((-fall[order, 1], tier))]].reset_index(drop=True)
+
+
+def more_room(opf: OPF, room: Tensor, overrides: dict[str, Any]) -> dict[str, Tensor]:
+    """The keywords that give each branch `room` (..., M) MW more, before an outage and after it."""
+    limits = _branch_limits(opf, overrides, room.device)
+    return {name: limit.detach() + room for name, limit in limits.items()}
+
+
+def _branch_limits(opf: OPF, overrides: dict[str, Any], device: torch.device) -> dict[str, Tensor]:
+    values = keyword_values(opf.defaults(), {name: overrides.get(name) for name in _BRANCH_LIMITS}, device)
+    return {name: values[name].double() for name in _BRANCH_LIMITS[: 1 + bool(opf.options.contingencies)]}
+
+
+def _topology(opf: OPF, overrides: dict[str, Any]) -> Topology:
+    """The network with the reactances and statuses of the call, or their means if those vary."""
+    network, switches = opf.network, opf.switches(overrides)
+    if switches is None:
+        return Topology(network)
+    reactance, status = (
+        each.double()[None].flatten(0, -2).mean(0).cpu().numpy() for each in switches.values()
+    )
+    closed = network.branches.in_service & (status > 0)
+    branches = replace(network.branches, reactance=reactance / np.where(closed, status, 1), in_service=closed)
+    return Topology(replace(network, branches=branches))
 
 
 def _measured(measure: Callable[[Tensor], Tensor] | None, burden: Tensor) -> float:
@@ -133,18 +182,21 @@ def _measured(measure: Callable[[Tensor], Tensor] | None, burden: Tensor) -> flo
     return float(value.mean())
 
 
-def _reached(opf: DCOPF, base: Priced, keywords: dict[str, Any]) -> dict[str, Tensor]:
+def _reached(opf: OPF, base: Priced, keywords: dict[str, Any]) -> dict[str, Tensor]:
     """Whether each limit is reached, (..., M) and (..., K). Raising any other changes nothing."""
     solution, slack = base.result, REACHED * max(float(base.demand.abs().sum(-1).max()), 1.0)
     values = solution.flow[..., : len(opf.flow_limit)].abs(), solution.generation
     reached = {name: value >= keywords[name] - slack for name, value in zip(KINDS, values, strict=True)}
-    if opf.options.spread is not None:
-        # A limit that binds in part of the window leaves room on average, but has a shadow price.
+    if opf.options.spread is not None or opf.options.contingencies is not None:
+        # A limit that binds in part of the window, or after an outage, leaves room but has a shadow price.
         with torch.inference_mode(False), torch.enable_grad():
             given = {name: recordable(value) for name, value in keywords.items()}
-            limits = {name: given[name].detach().expand_as(reached[name]).requires_grad_() for name in KINDS}
+            limits = {name: given[name] for name in KINDS} | _branch_limits(opf, given, solution.lmp.device)
+            kinds = [name if name in KINDS else "flow_limit" for name in limits]
+            for name, kind in zip(limits, kinds, strict=True):
+                limits[name] = recordable(limits[name]).detach().expand_as(reached[kind]).requires_grad_()
             cost = opf(base.demand.reshape(solution.lmp.shape).clone(), **given | limits).cost.sum()
-            for name, price in zip(KINDS, torch.autograd.grad(cost, list(limits.values())), strict=True):
+            for name, price in zip(kinds, torch.autograd.grad(cost, list(limits.values())), strict=True):
                 reached[name] = reached[name] | (price < -ROUNDING * solution.lmp.abs().max())
     return reached
 

@@ -12,16 +12,24 @@ from torchlmb.network.elements import Flags, Floats, Ints
 
 # Past this, neighbouring integers share one float64.
 _LARGEST_ID = 2.0**53
-_OPF_INPUTS = ("demand", "linear_cost", "quadratic_cost", "generation_min", "generation_max", "flow_limit")
+_OPF_INPUTS = {
+    **{
+        name: name for name in ("demand", "linear_cost", "quadratic_cost", "generation_min", "generation_max")
+    },
+    **{"flow_limit": "flow_limit", "reactance": "reactance", "maximum": "constraint_max"},
+    **{"power": "storage_power", "energy": "storage_energy"},
+}
 
 
 def as_floats(value: object, label: str) -> Floats:
     """A float64 copy of a number, a sequence, an array or a tensor."""
     if isinstance(value, torch.Tensor):
         if value.requires_grad:
-            keyword = label in _OPF_INPUTS
+            keyword = _OPF_INPUTS.get(label)
             advice = (
-                f"pass {label}= in the call to the OPF" if keyword else "no keyword of the OPF stands for it"
+                f"pass {keyword}= in the call to the OPF"
+                if keyword
+                else "no keyword of the OPF stands for it"
             )
             message = (
                 f"{label} is copied into the network as plain numbers, so it will get no gradient: {advice}"

@@ -67,13 +67,13 @@ class Ptdf:
         """injection·PTDFᵀ: (B, N) to (B, M)."""
         if self._dense is not None:
             return injection @ self._dense.T
-        return _Linear.apply(injection.T, self._forward, self._backward).T
+        return Linear.apply(injection.T, self._forward, self._backward).T
 
     def transposed(self, weights: Tensor) -> Tensor:
         """weights·PTDF: (B, M) to (B, N)."""
         if self._dense is not None:
             return weights @ self._dense
-        return _Linear.apply(weights.T, self._backward, self._forward).T
+        return Linear.apply(weights.T, self._backward, self._forward).T
 
     def rows(self, branches: Tensor) -> Tensor:
         """The PTDF rows of a few branches, (len(branches), N)."""
@@ -90,7 +90,7 @@ class Ptdf:
         return torch.addmm(columns, self.islands.T, self.slack @ columns, alpha=-1)
 
 
-class _Linear(torch.autograd.Function):
+class Linear(torch.autograd.Function):
     """A linear map on the columns of a matrix, given with its transpose: all derivatives follow."""
 
     @staticmethod
@@ -103,13 +103,13 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Linear.apply(gradient, *reversed(ctx.maps)), None, None
+        return Linear.apply(gradient, *reversed(ctx.maps)), None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return _Linear.apply(tangent, *ctx.maps)
+        return Linear.apply(tangent, *ctx.maps)
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int, None, None], columns: Tensor, *maps: Map) -> tuple[Tensor, int]:
         columns = columns.movedim(in_dims[0], 1)
-        return _Linear.apply(columns.flatten(1), *maps).unflatten(1, columns.shape[1:]), 1
+        return Linear.apply(columns.flatten(1), *maps).unflatten(1, columns.shape[1:]), 1

@@ -1,6 +1,5 @@
 """The DC optimal power flow as a PyTorch module."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,13 +10,13 @@ from torch import Tensor
 
 from torchlmb.errors import InputError, Notice, argument, remedy, silenced
 from torchlmb.opf.dc import inputs, results, shortcut
-from torchlmb.opf.dc.diagnosis import LOSS_ADVICE, NEGLIGIBLE
-from torchlmb.opf.dc.formulation import DCFormulation
-from torchlmb.opf.dc.inputs import Keywords
-from torchlmb.opf.module import OPF, Engine, plain_base_flow
+from torchlmb.opf.dc.inputs import KEYWORDS, Keywords
+from torchlmb.opf.dc.results import Found, Shaped
+from torchlmb.opf.engine import Engine
+from torchlmb.opf.module import OPF, plain_base_flow
 from torchlmb.opf.solution import Linearised, Sensitivity, Solution
-from torchlmb.qp.derivative import Derivative
-from torchlmb.qp.formulation import Scenarios, prices
+from torchlmb.qp.derivative import Attached, Derivative
+from torchlmb.qp.formulation import Scenarios
 from torchlmb.qp.program import OPTIMAL, Optimum
 from torchlmb.tensors.batch import unflatten, unfolded
 from torchlmb.tensors.checks import as_tensor
@@ -40,6 +39,8 @@ class DCOPF(OPF):
             flows (M,) in MW at which to take them.
         spread: results are expectations over demand + t·v, with t triangular on (−1, 1). A scalar makes
             v that fraction of the case's own positive loads, and a vector (N,) is v in MW.
+        contingencies: `"all"`, or branch positions. The dispatch must survive the loss of any one.
+        constraints: the user's own linear limits on flows and outputs.
         search: on a CPU, `"compiled"` kernels, `"torch"` operations, or `"auto"` to start with the second.
     """
 
@@ -52,14 +53,20 @@ class DCOPF(OPF):
         generation_min: Tensor | float | None = None,
         generation_max: Tensor | float | None = None,
         flow_limit: Tensor | float | None = None,
+        emergency_limit: Tensor | float | None = None,
+        constraint_max: Tensor | float | None = None,
+        reactance: Tensor | float | None = None,
+        branch_status: Tensor | float | None = None,
     ) -> Solution:
         """Solve for `demand` (..., N) in MW.
 
-        Each keyword replaces the network's values: a scalar, or (..., K) by generator or (..., M) by
-        branch, broadcast against the batch. Results have the dtype and device of `demand`.
+        Each keyword replaces the network's values: a scalar, or (..., K) by generator, (..., M) by branch
+        or (..., L) by constraint, broadcast against the batch. `branch_status` multiplies a susceptance, so 0
+        opens the branch. Results have the dtype and device of `demand`.
         """
         overrides = (linear_cost, quadratic_cost, generation_min, generation_max, flow_limit)
-        return isolated(self._call, demand, dict(zip(Keywords._fields, overrides, strict=True)), False)
+        further = (emergency_limit, constraint_max, reactance, branch_status)
+        return isolated(self._call, demand, dict(zip(KEYWORDS, (*overrides, *further), strict=True)), False)
 
     def sensitivity(self, demand: Tensor, **overrides: Tensor | float | None) -> Sensitivity:
         """The solution, with its prices split by cause and their derivative in factored form."""
@@ -72,7 +79,12 @@ class DCOPF(OPF):
     def _call(self, demand: Any, overrides: dict[str, Any], linearise: bool) -> Any:
         """Through the compiled kernels where they serve, and otherwise the general way."""
         ordinary = self.search != "torch" and self.derivative == "exact" and self._options.ordinary
-        if ordinary and (tensors := shortcut.plain_inputs(demand, self.keywords, overrides)):
+        if (
+            ordinary
+            and self.reactance is None
+            and self.branch_status is None
+            and (tensors := shortcut.plain_inputs(demand, self.keywords, overrides))
+        ):
             formulation, _, solver = self._engine(demand.device, plain_base_flow(self))
 
             def general(inputs: Sequence[Tensor], linearise: bool) -> Any:
@@ -85,39 +97,43 @@ class DCOPF(OPF):
                 return result
         return self._solve(demand, overrides, linearise)
 
+    def rebuilt(self, **changes: Any) -> "DCOPF":
+        with silenced(Notice):  # they have been given already
+            return DCOPF(**self.arguments() | changes).to(self.flow_limit.device)
+
     def _solve(self, demand: Any, overrides: dict[str, Any], linearise: bool) -> Any:
         demand = as_tensor("demand", demand, None if isinstance(demand, Tensor) else self.flow_limit.device)
-        defaults, base_flow = self.keywords, plain_base_flow(self)
-        scenarios, batch = inputs.gather(self.network, demand, defaults, overrides)
-        only_demand = not any(
-            differentiable(v) for v in (*defaults, *overrides.values()) if isinstance(v, Tensor)
-        )
+        scenarios, batch, switching, _ = call = self.gather(demand, overrides)
+        if switching is not None:
+            return self._solve_in_groups(call, demand.dtype, linearise)
+        base_flow, given = plain_base_flow(self), (*self.defaults(), *overrides.values())
+        only_demand = not any(differentiable(v) for v in given if isinstance(v, Tensor))
         # Only what has a batch dimension can leave `opaque` as a result, so the rest is kept aside.
         aside: list[tuple[Engine, Derivative, bool]] = []
 
         def find(demand: Tensor, *keywords: Tensor) -> Optimum:
             engine, shape = self._engine(demand.device, base_flow), unfolded(batch, demand, *keywords)
-            plain = Scenarios(demand.expand(shape.numel(), -1), Keywords(*keywords))
+            plain = Scenarios(demand.expand(shape.numel(), -1), scenarios.data._make(keywords))
             optimum, derivative, complete = self._find(engine, plain, shape, only_demand)
             aside.append((engine, derivative, complete))
             return optimum
 
         optimum = Optimum(*opaque(find, scenarios.parameter, *scenarios.data))
         (formulation, layers, _), derivative, complete = aside.pop()
-        amounts, _, lmp, _, cost, _ = attached = derivative.attach(scenarios, optimum)
-        flow = results.flows(formulation, optimum.activity, amounts, scenarios.parameter)
-        if self.derivative == "solver":
-            by_rows = attached.duals @ derivative.rows
-            amounts, flow, by_rows = layers.differentiated(scenarios, optimum, amounts, flow, by_rows)
-            lmp = prices(formulation, scenarios.parameter, optimum.state, by_rows)[0]
-
         solved = None if complete else optimum.status == OPTIMAL
         shaped = partial(unflatten, batch=batch, solved=solved, dtype=demand.dtype)
-        solution = results.solution(formulation, optimum, amounts, flow, lmp, cost, shaped)
+        found = Found(formulation, layers, derivative, scenarios, optimum)
+        solution, sensitivity = self._results(found, shaped, linearise)
+        return Linearised(sensitivity, shaped(optimum.status)) if linearise else solution
+
+    def _present(
+        self, found: Found, attached: Attached, flow: Tensor, shaped: Shaped, linearise: bool
+    ) -> tuple[Solution, Sensitivity | None]:
+        formulation, amounts, lmp = found.formulation, attached.columns, attached.prices
+        solution = results.solution(formulation, found.optimum, amounts, flow, lmp, attached.cost, shaped)
         if not linearise:
-            return solution
-        sensitivity = results.sensitivity(formulation, derivative, attached, solution, shaped)
-        return Linearised(sensitivity, shaped(optimum.status))
+            return solution, None
+        return solution, results.sensitivity(formulation, found.derivative, attached, solution, shaped)
 
     def _find(
         self, engine: Engine, scenarios: Scenarios, batch: torch.Size, only_demand: bool
@@ -138,8 +154,7 @@ class DCOPF(OPF):
                 optimum, derivative = solver.solve(scenarios)
             if not (complete := bool((optimum.status == OPTIMAL).all())):
                 self._report(engine, scenarios, optimum.status, batch)
-        if formulation.constraints.base_flow is not None:
-            _tell_of_negative_losses(formulation, scenarios.parameter, optimum)
+        results.tell_of_negative_losses(formulation, scenarios.parameter, optimum)
         return optimum, derivative, complete
 
     def _find_base_flow(self) -> None:
@@ -156,12 +171,3 @@ class DCOPF(OPF):
             flow = solution.flow[: len(self.flow_limit)]
             self.base_flow = flow if self.base_flow is None else self.base_flow.lerp(flow, 2 / (count + 1))
         self._options, self._engines = options, {}
-
-
-def _tell_of_negative_losses(formulation: DCFormulation, demand: Tensor, optimum: Optimum) -> None:
-    amounts = optimum.values[:, : formulation.offers.placement.shape[1]]
-    losses = formulation.constraints.losses(formulation.offers.injection(amounts, demand))
-    if (losses[optimum.status == OPTIMAL] < -NEGLIGIBLE * formulation.power).any():
-        # With no figure in it, Python shows this once and not at every step of a training loop.
-        message = "the linearised losses are negative, so less power is made than is used. " + LOSS_ADVICE
-        warnings.warn(message, Notice, stacklevel=2)

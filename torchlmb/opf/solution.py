@@ -2,12 +2,35 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchlmb.tensors.algebra import product
 
-# In `Sensitivity.branches`, the rows that are no line.
-BALANCE, SHEDDING = -1, -2
+# In `Sensitivity.branches`, the rows that are not a line's own limit. Users' rows count down from the next
+# code, and a line after an outage has both branches in one number.
+BALANCE, SHEDDING, STORAGE, RAMPS = -1, -2, -3, -4
+_FIRST_CONSTRAINT, _PAIRED = -16, 1 << 32
+
+
+def constraint_code(row: Tensor) -> Tensor:
+    return _FIRST_CONSTRAINT - row
+
+
+def outage_code(line: Tensor, outage: Tensor) -> Tensor:
+    return -(outage + 1) * _PAIRED - line
+
+
+def monitored_in(codes: Tensor) -> Tensor:
+    return torch.where(codes <= -_PAIRED, -codes % _PAIRED, codes.clamp(min=-1))
+
+
+def outages_in(codes: Tensor) -> Tensor:
+    return (-codes // _PAIRED - 1).clamp(min=-1)
+
+
+def constraints_in(codes: Tensor) -> Tensor:
+    return torch.where(codes > -_PAIRED, (_FIRST_CONSTRAINT - codes).clamp(min=-1), -1)
 
 
 class Solution(NamedTuple):
@@ -23,7 +46,7 @@ class Solution(NamedTuple):
 
 
 class Sensitivity(NamedTuple):
-    """The prices as a sum over R constraints, each an island's balance or a line, and their derivative:
+    """The prices as a sum over R constraints, such as balances and lines, and their derivative:
 
         lmp = duals·rows,        ∂lmp/∂demand = rowsᵀ·response·rows,
 
@@ -33,7 +56,7 @@ class Sensitivity(NamedTuple):
 
     solution: Solution
     rows: Tensor  # (R, N): delivery factors of each island, then PTDF rows
-    branches: Tensor  # (R,): each row's branch (the first, of parallel ones), or `BALANCE` or `SHEDDING`
+    branches: Tensor  # (R,): each row's branch (the first, of parallel ones), or a negative code
     duals: Tensor  # (..., R), $/MWh; zero in a scenario where the row does not bind
     response: Tensor  # (..., R, R), $/MW²h
     unserved: Tensor | None  # (..., N); None without a shedding price
@@ -44,6 +67,28 @@ class Sensitivity(NamedTuple):
         responds = 1.0 if self.unserved is None else ~self.unserved
         shift = product(self.response, product(more_demand * responds, self.rows.T)[..., None])
         return product(shift[..., 0], self.rows) * responds
+
+    @property
+    def monitored(self) -> Tensor:
+        """(R,): the branch whose flow each row limits, before or after an outage; −1 for other rows."""
+        return monitored_in(self.branches)
+
+    @property
+    def outages(self) -> Tensor:
+        """(R,): the branch whose loss each row guards against; −1 for other rows."""
+        return outages_in(self.branches)
+
+    @property
+    def constraints(self) -> Tensor:
+        """(R,): each row's position among the `Constraints`; −1 for other rows."""
+        return constraints_in(self.branches)
+
+    @property
+    def shadow_prices(self) -> Tensor:
+        """(..., L), $/h: what one unit more of each of the `Constraints`' maxima would save."""
+        own = self.constraints
+        chosen = own[:, None] == torch.arange(max(own.tolist(), default=-1) + 1, device=own.device)
+        return 0.0 - product(self.duals, chosen.to(self.duals.dtype))
 
     @property
     def energy(self) -> Tensor:
@@ -57,7 +102,7 @@ class Sensitivity(NamedTuple):
 
     @property
     def congestion(self) -> Tensor:
-        """(..., N), $/MWh: the rest of the LMP. The lines add it, capped by shedding at an unserved bus."""
+        """(..., N), $/MWh: the rest of the LMP, from the other rows and the cap at an unserved bus."""
         return self.solution.lmp - self._balance
 
     @property

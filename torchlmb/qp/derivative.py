@@ -22,6 +22,7 @@ class Attached(NamedTuple):
     capped: Tensor | None  # (B, N)
     cost: Tensor  # (B,)
     response: Callable[[Tensor], Tensor]  # from R rows to ∂duals/∂rhs between them, (B, R, R)
+    system: KKT | None = None  # if there is one to each scenario
 
 
 class Derivative(Protocol):
@@ -56,6 +57,10 @@ class NewtonDerivative:
         self._formulation, self._monitored, self._partition = formulation, monitored, partition
         self.labels, self.rows = monitored[:2]
 
+    def through(self, formulation: Formulation) -> "NewtonDerivative":
+        """The same for a formulation whose rows have these values, but are differentiable themselves."""
+        return NewtonDerivative(formulation, formulation.monitor(self.labels), self._partition)
+
     def binding(self) -> Tensor:
         return ~self._partition.loose.all(0)
 
@@ -64,7 +69,7 @@ class NewtonDerivative:
         kkt = KKT(program, self._partition._replace(system=optimum.regime))
         (state, values, duals), cost = newton_step(program, kkt, optimum.point)
         priced = prices(self._formulation, scenarios.parameter, state, duals @ self.rows)
-        return Attached(values[:, : program.columns], duals, *priced, cost, kkt.response)
+        return Attached(values[:, : program.columns], duals, *priced, cost, kkt.response, kkt)
 
 
 class RegionDerivative:

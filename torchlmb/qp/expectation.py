@@ -5,7 +5,8 @@ A piece's results are affine in τ, and its end is the root of the margin that v
 differentiable functions of the inputs, so autograd counts the steps in the prices as well as the slopes.
 """
 
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -85,6 +86,13 @@ class ExpectedDerivative:
         self._capped = None if capped is None else capped[:, self._entries]
         self.labels = pad(monitored.labels, (0, len(self._entries)), value=self.CAPPED)
         self.rows = torch.cat([monitored.rows, one_hot(self._entries, len(spread)).to(spread.dtype)])
+
+    def through(self, formulation: Formulation) -> Self:
+        """The same for a formulation whose rows have these values, but are differentiable themselves."""
+        other = copy.copy(self)
+        other._formulation, other._rows = formulation, formulation.monitor(self._rows.labels)
+        other.rows = torch.cat([other._rows.rows, self.rows[len(self._rows.labels) :]])
+        return other
 
     def binding(self) -> Tensor:
         return pad(~self._window.partition.loose.all(0), (0, len(self._entries)), value=True)

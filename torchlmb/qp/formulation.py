@@ -7,6 +7,7 @@ only once it matters. The right-hand sides are affine in a vector, the *paramete
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
+import torch
 from torch import Tensor
 
 from torchlmb.qp.program import Optimum, Program
@@ -62,7 +63,7 @@ class Formulation(Protocol):
     activities: int  # M
     # (N,): the entries p of the parameter that also bound a column, by max(p, 0). None if there are none.
     corners: Tensor | None
-    cap: float  # the price of such an entry while its column rests on that bound
+    cap: float | Tensor  # the price of such an entry while its column rests on that bound
 
     def monitor(self, labels: Tensor, known: Monitored | None = None) -> Monitored:
         """The rows of these labels, after those of `known`."""
@@ -85,7 +86,7 @@ def prices(
 ) -> tuple[Tensor, Tensor | None]:
     """∂cost/∂parameter (B, N), from the part of it that comes through the rows, and where it is capped."""
     capped = None if formulation.corners is None else formulation.capped(parameter >= 0, state)
-    return by_rows if capped is None else by_rows.masked_fill(capped, formulation.cap), capped
+    return by_rows if capped is None else torch.where(capped, formulation.cap, by_rows), capped
 
 
 class Guess(NamedTuple):

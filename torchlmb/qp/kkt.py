@@ -22,12 +22,14 @@ from torch.nn.functional import pad
 from torchlmb.qp.program import FREE, Point, Program, largest
 from torchlmb.qp.tolerances import BALANCED
 from torchlmb.tensors.algebra import BLOCK_ENTRIES, distinct, grouped, inverse, stacked
+from torchlmb.tensors.batch import positions
 
 # A column is not eliminated if its marginal cost rises by less than this share of the largest dual over the
 # program's whole size, or if its curvature is below this share of another free column's. Dividing by it
 # would lose the digits that the certificate and the derivative need.
 FLAT = 1e-5
 REFINEMENTS = 3
+WIDE = 1000
 
 
 class Partition(NamedTuple):
@@ -65,19 +67,21 @@ class KKT:
 
     def __init__(self, program: Program, partition: Partition) -> None:
         which, rows, flat, curved, loose, threshold, shared = partition
+        # In a wide program few columns may be curved, and only those enter the corner.
+        bent = positions(curved.any(0)) if curved.shape[1] > WIDE else None
         if not shared:
             rows, flat, curved, loose, threshold = (field.index_select(0, which) for field in partition[1:6])
             which = torch.arange(len(which), device=which.device)
         compliance = curved / torch.where(curved, program.curvature, 1.0)
-        self._matrix, self._which, self._system_rows = program.matrix, which, rows
-        self._inverse = _inverse(program, rows, flat, compliance, threshold).mT
+        self.matrix, self._which, self._system_rows = program.matrix, which, rows
+        self._inverse = _inverse(program, rows, flat, compliance, threshold, bent).mT
         self._rows, self._flat, self._compliance, self._loose = (
             field.index_select(0, which) for field in (rows, flat, compliance, loose.to(compliance.dtype))
         )
 
     def solve(self, reduced_cost: Tensor, mismatch: Tensor) -> tuple[Tensor, Tensor]:
         """The changes in values and duals that cancel these residuals, (B, V) and (B, W)."""
-        matrix, rows, flat = self._matrix, self._rows, self._flat
+        matrix, rows, flat = self.matrix, self._rows, self._flat
         count, size = matrix.shape
         released = -reduced_cost[:, size - count :] * self._loose
         reduced_cost = torch.addmm(reduced_cost, released, matrix, alpha=-1)
@@ -112,9 +116,25 @@ class KKT:
         placed = (self._system_rows[:, :, None] == rows).to(self._inverse.dtype)
         return (placed.mT @ self._inverse[:, :size, :size] @ placed).index_select(0, self._which)
 
+    def dual_changes(self, changes: Tensor) -> Tensor:
+        """The changes in the duals for X changes in the rhs, (B, W, X) each."""
+        size, padded = self._rows.shape[1], pad(changes, (0, 0, 0, 1))
+        rows = self._rows[:, :, None].expand(-1, -1, changes.shape[2])
+        duals = self._inverse[:, :size, :size].index_select(0, self._which) @ padded.gather(1, rows)
+        return torch.zeros_like(padded).scatter_add(1, rows, duals)[:, :-1]
+
+    def value_changes(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """The changes in some columns for a unit more of some rows' rhs, (B, len(rows), len(columns))."""
+        size, (binds, place) = self._rows.shape[1], (self._rows[:, None] == rows[:, None]).max(-1)
+        solutions = self._inverse[self._which[:, None], place] * binds[..., None]
+        everything = solutions.new_zeros(*place.shape, len(self.matrix))
+        duals = _spread(everything, self._rows[:, None].expand(-1, len(rows), -1), solutions[..., :size])
+        flat = solutions[..., size:] @ (self._flat[:, :, None] == columns).to(solutions.dtype)
+        return flat + self._compliance[:, None, columns] * (duals @ self.matrix[:, columns])
+
     def gains(self) -> tuple[Tensor, Tensor]:
         """The change in values (B, W, V) and in duals (B, W, W) for a unit more of each row's rhs."""
-        matrix, size = self._matrix, self._rows.shape[1]
+        matrix, size = self.matrix, self._rows.shape[1]
         everything = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
         placed = pad(everything, (0, 0, 0, 1))[self._rows]
         solutions = placed.mT @ self._inverse[self._which, :size]
@@ -125,19 +145,23 @@ class KKT:
         return values, duals
 
 
-def _inverse(program: Program, rows: Tensor, flat: Tensor, compliance: Tensor, threshold: Tensor) -> Tensor:
-    count, size = program.matrix.shape
-    matrix = pad(program.matrix, (0, 1, 0, 1))
-    step = max(1, BLOCK_ENTRIES // max(1, rows.shape[1] * size))
-    corners, sides = [], []
-    for some_rows, some_flat, weights in zip(
-        *(t.split(step) for t in (rows, flat, pad(compliance, (0, 1)))), strict=True
-    ):
-        binding = matrix.index_select(0, some_rows.flatten()).view(*some_rows.shape, size + 1)
+def _inverse(
+    program: Program, rows: Tensor, flat: Tensor, compliance: Tensor, threshold: Tensor, bent: Tensor | None
+) -> Tensor:
+    matrix, (count, size) = program.matrix, program.matrix.shape
+    is_row, is_flat = rows < count, flat < size
+    side = matrix[(rows * is_row)[:, :, None], (flat * is_flat)[:, None]] * (
+        is_row[:, :, None] & is_flat[:, None]
+    )
+    if bent is not None:
+        matrix, compliance = matrix.index_select(1, bent), compliance.index_select(1, bent)
+    matrix, corners = pad(matrix, (0, 0, 0, 1)), []
+    step = max(1, BLOCK_ENTRIES // max(1, rows.shape[1] * matrix.shape[1]))
+    for some_rows, weights in zip(rows.split(step), compliance.split(step), strict=True):
+        binding = matrix.index_select(0, some_rows.flatten()).view(*some_rows.shape, matrix.shape[1])
         corners.append((binding * weights[:, None]) @ binding.mT)
-        sides.append(binding.gather(2, some_flat[:, None].expand(-1, rows.shape[1], -1)))
     # The padding gets a one on the diagonal, which keeps it apart from the rest.
-    corner, side = stacked(corners) + torch.diag_embed((rows == count).to(matrix.dtype)), stacked(sides)
+    corner = stacked(corners) + torch.diag_embed((~is_row).to(matrix.dtype))
     curvature = pad(program.curvature, (0, 1), value=1.0).expand(len(flat), -1).gather(1, flat)
     # This weight has the elimination pivot on the matrix's entries, so that no slight curvature is ever
     # added to a large number.

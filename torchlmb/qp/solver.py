@@ -20,6 +20,7 @@ from torchlmb.qp.program import (
     FREE,
     IDLE,
     INFEASIBLE,
+    LOWER,
     OPTIMAL,
     Optimum,
     Point,
@@ -121,6 +122,21 @@ class Solver:
         if ((optimum.status == FAILED) & (centre.status != FAILED)).any():
             self.failure = "the pieces of its window could not be certified"
         return optimum, derivative
+
+    def adopt(self, other: "Solver | None") -> None:
+        """Start from the regimes of a solver with the same labels, or with None, from prices of zero."""
+        if other is None:
+            state = torch.full_like(self.monitored.matrix[:1], LOWER, dtype=torch.int8)
+            state[:, -len(self.monitored.labels) :] = FREE
+            regimes = Point(
+                state, state * self.monitored.offset.new_zeros(()), 0 * self.monitored.offset[None]
+            )
+        else:
+            self.rows.monitored, regimes = (
+                self.formulation.monitor(other.monitored.labels),
+                other.memory.regimes,
+            )
+        self.memory = Memory(regimes, 1)
 
     @contextmanager
     def forgetting(self) -> Iterator[None]:

@@ -152,9 +152,9 @@ def inhabited(study: Study) -> pd.DataFrame:
 
 def full_branches(study: Study) -> np.ndarray:
     """The positions of the branches whose limits shape the prices, at any time."""
-    branches = study.sensitivity.branches.cpu().numpy()
+    branches = study.sensitivity.monitored.cpu().numpy()
     duals, lmp = study.sensitivity.duals.abs().cpu().numpy(), study.buses["lmp"].abs().max()
-    binding = branches[(branches >= 0) & (duals > ROUNDING * lmp)]
+    binding = np.unique(branches[(branches >= 0) & (duals > ROUNDING * lmp)])
     # Under a flow penalty every branch has a multiplier, full or not.
     if study.lmb.metadata["options"]["flow_penalty"]:
         return binding[complete(study).billed.year.full_hours[binding] > 0]

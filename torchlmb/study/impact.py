@@ -13,6 +13,7 @@ from torch import Tensor
 from torchlmb.census.quantities import announce
 from torchlmb.equity.burden import HOURS_A_YEAR, MONTHS
 from torchlmb.equity.pricing import retail
+from torchlmb.equity.upgrades import more_room
 from torchlmb.errors import InfeasibleError, InputError, explanation
 from torchlmb.lazy import importing
 from torchlmb.network.grid import Floats
@@ -67,7 +68,7 @@ def run_impact(
     change = in_words(network, load, made, raised)
 
     more, added, room = (year.shape.new_tensor(each) for each in (load, load - made, raised))
-    limits = {"flow_limit": year.opf.flow_limit.detach() + room} if raised.any() else {}
+    limits = more_room(year.opf, room, {}) if raised.any() else {}
     try:
         after, price = solve_changed(
             year.opf, model.tariff, year.profile, year.condensed, more, added, progress, **limits
@@ -137,10 +138,8 @@ def _first_order(billed: Billed, more: Tensor, added: Tensor, room: Tensor) -> F
     opf, lmp = year.opf, solve.priced.lmp
 
     def along(demand: Tensor, direction: Tensor) -> Tensor:
-        limit = opf.flow_limit.detach()
-
         def prices(step: Tensor) -> Tensor:
-            return opf(demand + step * direction, flow_limit=limit + step * room).lmp
+            return opf(demand + step * direction, **more_room(opf, step * room, {})).lmp
 
         with importing:  # its first call loads torch's compiler
             return torch.func.jvp(prices, (lmp.new_zeros(()),), (lmp.new_ones(()),))[1]

@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
-from typing import Any, cast
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,17 @@ from torchlmb.equity.factors import Factors, bill_factors, by_bus
 from torchlmb.equity.linearisation import Linearisation
 from torchlmb.equity.model import BurdenModel
 from torchlmb.equity.pricing import retail
-from torchlmb.equity.room import require_room
-from torchlmb.errors import InfeasibleError, InputError, Notice, listing
+from torchlmb.errors import InfeasibleError, InputError, Notice, argument, listing
 from torchlmb.lazy import importing
-from torchlmb.network.grid import Network
-from torchlmb.opf.dc.inputs import INPUTS
-from torchlmb.opf.dcopf import DCOPF
+from torchlmb.opf.horizon.inputs import INPUTS
+from torchlmb.opf.horizon.module import HorizonOPF
+from torchlmb.opf.module import OPF
 from torchlmb.opf.solution import BALANCE, Sensitivity
 from torchlmb.study.notices import flat_notices, kink_notices
 from torchlmb.study.year.solve import CHUNK_ENTRIES, ROUNDING, Year, at_limit
 from torchlmb.tensors.checks import as_tensor
 from torchlmb.tensors.modules import provides
+from torchlmb.tensors.room import require_room
 
 # Rows in one backward pass. Memory grows with it, and speed hardly does.
 _CHUNK = 64
@@ -32,7 +32,7 @@ _CHUNK = 64
 
 @dataclass(frozen=True, eq=False)
 class Jacobian:
-    """A matrix with its labels. Generators and branches go by their row in the case, counted from 1."""
+    """A matrix with its labels. Elements other than buses go by their row, counted from 1."""
 
     values: Tensor | Factors  # (C, K), or its factors
     rows: pd.Index  # (C,) bus ids
@@ -49,7 +49,7 @@ class Jacobian:
 
 
 def labelled_jacobian(
-    model: BurdenModel | DCOPF, demand: Tensor | None = None, *, wrt: str = "demand", factored: bool = False
+    model: BurdenModel | OPF, demand: Tensor | None = None, *, wrt: str = "demand", factored: bool = False
 ) -> Jacobian:
     """The derivative of a `BurdenModel`'s burden, or of a `DCOPF`'s LMPs, in one scenario.
 
@@ -57,8 +57,9 @@ def labelled_jacobian(
     `factored` gives the derivative in demand as a diagonal plus low rank.
     """
     opf = model.opf if isinstance(model, BurdenModel) else model
-    if not isinstance(opf, DCOPF):
-        raise InputError(f"model must be a DCOPF or a BurdenModel of one, not a {type(opf).__name__}")
+    if not isinstance(opf, OPF) or isinstance(model, HorizonOPF):
+        rule = "model must be a DCOPF or a BurdenModel of one, or of a HorizonOPF"
+        raise InputError(f"{rule}, not a {type(opf).__name__}")
     if wrt not in INPUTS:
         raise InputError(f"wrt is {wrt!r}; choose from {listing(INPUTS)}")
     check_factored(wrt, factored)
@@ -80,7 +81,7 @@ def check_factored(wrt: str, factored: bool) -> None:
 
 @torch.no_grad()
 def label(
-    model: BurdenModel | DCOPF,
+    model: BurdenModel | OPF,
     demand: Tensor,
     solve: Linearisation | None,
     wrt: str,
@@ -88,7 +89,7 @@ def label(
     year: Year | None = None,
 ) -> Jacobian:
     """The same from a burden model's solve or a solved year. A year's LMPs are means weighted by energy."""
-    opf = cast(DCOPF, model.opf) if isinstance(model, BurdenModel) else model
+    opf: Any = model.opf if isinstance(model, BurdenModel) else model
     network = opf.network
     sensitivity = (
         year.solved.sensitivity if year else (solve and solve.sensitivity) or opf.sensitivity(demand)
@@ -102,7 +103,9 @@ def label(
         rows = rows[model.burden.positions(len(rows)).cpu().numpy()]
     axis, unit = INPUTS[wrt]
     of, of_unit = ("burden", "fraction of income") if isinstance(model, BurdenModel) else ("lmp", "$/MWh")
-    labels, described = _columns(network, axis)
+    if wrt != "demand" and not len(opf.default(wrt)):
+        raise InputError(argument("wrt") + f" is {wrt}, but this OPF has no such input")
+    labels, described = _columns(opf, axis)
     if wrt == "demand" and solve is not None:
         values = solve.factors() if factored else solve.matrix()
     elif wrt == "demand" and provides(opf, "linearise"):
@@ -112,7 +115,7 @@ def label(
     elif year is not None and year.condensed:
         values = _over_the_year(year, solve, wrt, len(rows))
     else:
-        values = _by_autograd(model, demand, wrt, demand if wrt == "demand" else getattr(opf, wrt), len(rows))
+        values = _by_autograd(model, demand, wrt, demand if wrt == "demand" else opf.default(wrt), len(rows))
 
     notices = _one_sided(opf, sensitivity, wrt, year)
     if wrt == "demand":
@@ -158,7 +161,7 @@ def _of_prices(sensitivity: Sensitivity, factored: bool, year: Year | None) -> T
     return factors.dense()
 
 
-def _by_autograd(model: BurdenModel | DCOPF, demand: Tensor, name: str, at: Tensor, rows: int) -> Tensor:
+def _by_autograd(model: BurdenModel | OPF, demand: Tensor, name: str, at: Tensor, rows: int) -> Tensor:
     def output(value: Tensor) -> Tensor:
         result = model(value) if name == "demand" else model(demand, **{name: value})
         return result if isinstance(result, Tensor) else result.lmp
@@ -171,7 +174,7 @@ def _by_autograd(model: BurdenModel | DCOPF, demand: Tensor, name: str, at: Tens
 
 def _over_the_year(year: Year, solve: Linearisation | None, name: str, rows: int) -> Tensor:
     """A year that can be condensed has bills that are affine in its LMPs, so its chunks' Jacobians add up."""
-    at = getattr(year.opf, name).detach()
+    at = year.opf.default(name).detach()
     require_room((rows, len(at)), 3, at.device, "Take the gradient of the sum that you need instead.")
 
     def output(value: Tensor, demand: Tensor, mix: Callable[[Tensor], Tensor]) -> Tensor:
@@ -188,7 +191,7 @@ def _over_the_year(year: Year, solve: Linearisation | None, name: str, rows: int
         return sum(parts, at.new_zeros(()))
 
 
-def _one_sided(opf: DCOPF, sensitivity: Sensitivity, wrt: str, year: Year | None) -> list[str]:
+def _one_sided(opf: OPF, sensitivity: Sensitivity, wrt: str, year: Year | None) -> list[str]:
     """Prices can be smooth in demand and still have a kink in a limit that another limit duplicates."""
     if year is None:
         full = torch.atleast_2d(at_limit(sensitivity.solution.flow, opf.flow_limit)).any(0).cpu().numpy()
@@ -215,9 +218,13 @@ def _one_sided(opf: DCOPF, sensitivity: Sensitivity, wrt: str, year: Year | None
     return notices
 
 
-def _columns(network: Network, axis: str) -> tuple[np.ndarray, dict[str, Any]]:
+def _columns(opf: OPF, axis: str) -> tuple[np.ndarray, dict[str, Any]]:
     """The labels, and what the metadata says of the elements that they stand for."""
-    ids, units, branches = network.bus_ids, network.generators, network.branches
+    ids, units, branches = opf.network.bus_ids, opf.network.generators, opf.network.branches
+    if axis == "constraint" and (own := opf.options.constraints) is not None:
+        return np.arange(len(own.maximum)) + 1, {"constraints": {"name": own.names}}
+    if axis == "store" and isinstance(opf, HorizonOPF):
+        return np.arange(len(opf.storage.bus)) + 1, {"stores": {"bus": opf.storage.bus.tolist()}}
     if axis == "generator":
         return np.arange(len(units.bus)) + 1, {
             "generators": {"bus": ids[units.bus].tolist(), "name": list(units.names)}
@@ -228,8 +235,14 @@ def _columns(network: Network, axis: str) -> tuple[np.ndarray, dict[str, Any]]:
     return ids, {}
 
 
-def _options(model: BurdenModel | DCOPF, opf: DCOPF) -> dict[str, Any]:
-    options = asdict(opf.options) | {"losses": opf.base_flow is not None}
+def _options(model: BurdenModel | OPF, opf: OPF) -> dict[str, Any]:
+    options = dict(vars(opf.options)) | {"losses": opf.base_flow is not None}
+    if (own := opf.options.constraints) is not None:
+        options["constraints"] = [own.name(row) for row in range(len(own.maximum))]
+    if isinstance(opf, HorizonOPF):
+        ramped = int((opf.ramp_up.isfinite() | opf.ramp_down.isfinite()).sum())
+        horizon = float(opf.horizon.hours.sum())
+        options |= {"horizon_hours": horizon, "stores": len(opf.storage.bus), "ramped_units": ramped}
     if isinstance(model, BurdenModel):
         options |= {
             "tariff": type(model.tariff).__name__,

@@ -78,6 +78,11 @@ def differentiable(tensor: Tensor) -> bool:
     return (tensor.requires_grad and torch.is_grad_enabled()) or transformed(tensor)
 
 
+def recordable(value: Any) -> Any:
+    """`value`, copied if it was made under `inference_mode`, so that autograd can save it."""
+    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+
+
 def infinitesimal(tensor: Tensor) -> Tensor:
     """Zeros that have the derivatives of `tensor`."""
     return tensor - tensor.detach()

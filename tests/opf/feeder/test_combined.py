@@ -13,6 +13,7 @@ from tests.cases import case_path
 from tests.opf.feeder.feeders import add_unit, differences, line_bound, network_of, public, two_buses
 from torchlmb.errors import InfeasibleError, InputError, SolverError
 from torchlmb.network import Network, read_network
+from torchlmb.opf.constraints import Constraints
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.opf.feeder import CombinedOPF, FeederOPF, equilibrium
 
@@ -206,3 +207,16 @@ def test_bad_input_is_named():
         model(vector(20, 100))
     with pytest.raises(InputError, match="is NaN at bus 2/2"):
         model(vector(20, 100, 0, torch.nan))
+
+
+def test_contingencies_and_constraints_hold_and_other_topologies_are_refused():
+    network = grid(from_bus=[1, 1], to_bus=[2, 2]).network
+    transmission = DCOPF(network, contingencies="all", constraints=Constraints(generation=[1, 0], maximum=65))
+    model, demand = CombinedOPF(transmission, {2: small()}), vector(20, 100, 0, 1)
+    for keywords, price in (({}, 16.5), ({"emergency_limit": 30}, 15), ({"constraint_max": 80}, 17)):
+        solution = model(demand, **keywords)
+        alone = transmission(demand[:2] + solution.draw * vector(0, 1), **keywords)
+        assert_close(solution.lmp[:2], alone.lmp)
+        assert float(10 + 0.1 * alone.generation[0]) == pytest.approx(price)
+    with pytest.raises(InputError, match="neither reactance nor branch_status"):
+        model(demand, branch_status=[1, 0])

@@ -10,6 +10,7 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 from torchlmb.network.grid import Flags
+from torchlmb.network.unrolled import period_weights
 from torchlmb.opf.backends import layer_arguments
 from torchlmb.opf.dc.formulation import DCFormulation
 from torchlmb.opf.dc.offers import Terms
@@ -27,7 +28,7 @@ class Grid(NamedTuple):
     """Kirchhoff's laws, with power counted in units of `bus_power` MW."""
 
     flow: cp.Variable  # (M,)
-    corridors: cp.Expression  # the flow of each corridor's first branch
+    limited: cp.Expression  # the value of each stated row
     balance: cp.Constraint  # (N,)
     constraints: list[cp.Constraint]  # the balance too
 
@@ -37,8 +38,23 @@ def bus_power(formulation: DCFormulation) -> float:
     return formulation.power / len(formulation.direction)
 
 
-def grid(formulation: DCFormulation, injection: cp.Expression) -> Grid:
-    """The network's equations for the buses' net injections. A branch with no reactance is allowed."""
+def stated_weights(formulation: DCFormulation, labels: Tensor) -> tuple[sp.csr_array, sp.csr_array]:
+    """The rows of `Rows.stated`, as weights on the flows (L, M) and on the amounts (L, J)."""
+    limits, offers = formulation.constraints, formulation.offers
+    corridors, _, pairs, _ = limits.kinds(labels)
+    on_flows = [sp.eye_array(limits.first_linear, format="csr")[corridors.cpu().numpy()]]
+    on_offers = [sp.csr_array((count, offers.placement.shape[1])) for count in (len(corridors), len(pairs))]
+    if limits.linear is not None:
+        on_flows.append(limits.linear.flow)
+        on_offers.insert(1, limits.linear.generation @ offers.outputs)
+    if len(pairs):
+        on_flows.append(sp.csr_array(limits.flow_weights(limits.first_pair + pairs).cpu().numpy()))
+    return sp.vstack(on_flows, format="csr"), sp.vstack(on_offers, format="csr")
+
+
+def grid(formulation: DCFormulation, labels: Tensor, amounts: cp.Expression, others: cp.Expression) -> Grid:
+    """The network's equations, given what is injected beside the amounts. Ties are allowed."""
+    injection = formulation.offers.placement @ amounts + others
     topology, limits, unit = formulation.topology, formulation.constraints, bus_power(formulation)
     incidence, on = topology.incidence, topology.in_service
     reactance = np.where(on, topology.reactance, 0.0)
@@ -54,15 +70,20 @@ def grid(formulation: DCFormulation, injection: cp.Expression) -> Grid:
         marginal = sp.csr_array(topology.islands * limits.loss_factor.cpu().numpy()) @ incidence.T
         constraints.append(loss == marginal @ flow + limits.fixed_loss.cpu().numpy() / unit)
         withdrawal = withdrawal + topology.slack.T @ loss
-    corridors, balance = limits.lines.corridors.cpu().numpy(), injection - withdrawal == 0
-    return Grid(flow, flow[corridors] if len(corridors) else flow, balance, [balance, *constraints])
+    balance, (on_flows, on_offers) = injection - withdrawal == 0, stated_weights(formulation, labels)
+    limited = on_flows @ flow if len(labels) and flow.size else cp.Constant(np.zeros(len(labels)))
+    if limits.linear is not None:
+        limited = limited + on_offers @ amounts
+    return Grid(flow, limited, balance, [balance, *constraints])
 
 
-def data(formulation: DCFormulation, scenarios: Scenarios) -> tuple[Tensor, Terms, list[Tensor]]:
-    """The load (B, N), the offers' terms, and the lower and upper bounds of offers and then of corridors."""
+def data(
+    formulation: DCFormulation, scenarios: Scenarios, labels: Tensor
+) -> tuple[Tensor, Terms, list[Tensor]]:
+    """The load (B, N), the offers' terms, and the lower and upper bounds of offers and then of some rows."""
     (demand, keywords), offers, limits = scenarios, formulation.offers, formulation.constraints
     terms, load = offers.terms(demand, keywords), (demand + offers.fixed_load) * limits.ptdf.islands.sum(0)
-    return load, terms, [*terms[2:], *limits.lines.bounds(keywords.flow_limit, limits.lines.corridors)]
+    return load, terms, [*terms[2:], *limits.limits(keywords, labels)]
 
 
 class Answer(NamedTuple):
@@ -71,25 +92,23 @@ class Answer(NamedTuple):
     amounts: Tensor  # (B, J)
     flow: Tensor  # (B, M)
     prices: Tensor  # (B, N): the duals of the buses' balances
-    congestion: Tensor  # (B, corridors): positive on a lower limit, negative on an upper
+    congestion: Tensor  # (B, stated rows): positive on a lower limit, negative on an upper
     price: Tensor  # (B, 1): what the solver's costs were counted in
 
 
 class Layer:
-    """The program for one backend, with those bounds that `finite` marks."""
+    """The program for one backend, with the rows of `labels` and those bounds that `finite` marks."""
 
-    def __init__(self, formulation: DCFormulation, backend: str, finite: list[Flags]) -> None:
-        self._formulation, self.finite = formulation, finite
+    def __init__(self, formulation: DCFormulation, backend: str, labels: Tensor, finite: list[Flags]) -> None:
+        self._formulation, self.labels, self.finite = formulation, labels, finite
         buses, offers = formulation.offers.placement.shape
         amounts = cp.Variable(offers)
         load, slope = cp.Parameter(buses), cp.Parameter(offers)
         curvature, tau = cp.Parameter(offers, nonneg=True), cp.Parameter(nonneg=True)
 
-        flow, corridors, balance, constraints = grid(
-            formulation, formulation.offers.placement @ amounts - load
-        )
+        flow, limited, balance, constraints = grid(formulation, labels, amounts, -load)
         amount_bounds, amount_limits = _between(amounts, *finite[:2])
-        flow_bounds, flow_limits = _between(corridors, *finite[2:])
+        flow_bounds, flow_limits = _between(limited, *finite[2:])
         parameters = [load, curvature, slope, *amount_bounds, *flow_bounds]
 
         self._rooted = offers * sum(parameter.size for parameter in parameters) > DENSE_OBJECTIVE
@@ -100,7 +119,8 @@ class Layer:
         else:
             cost = curvature @ cp.square(amounts) / 2 + slope @ amounts
         if formulation.options.flow_penalty:
-            cost += tau * cp.sum_squares(flow) / 2
+            weights = np.resize(period_weights(formulation.topology.network), flow.size)
+            cost += tau * cp.sum_squares(cp.multiply(np.sqrt(weights), flow)) / 2
             parameters.append(tau)
 
         problem = cp.Problem(cp.Minimize(cost), [*constraints, *amount_limits, *flow_limits])

@@ -1,34 +1,64 @@
 """Everything that limits the dispatch, as one kind of thing: a labelled row in the buses' injections.
 
-A corridor's label is the position of its first branch. The I islands' balances are labelled −I to −1.
+The I islands' balances are labelled −I to −1. A corridor's label is the position of its first branch. The L
+linear rows follow, from M, and then the pairs of a line and an outage, from M + L.
 """
 
+import copy
 from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchlmb.network.branch_factors import BranchFactors
 from torchlmb.network.ptdf import Ptdf
 from torchlmb.network.topology import Topology
-from torchlmb.opf.dc.inputs import Keywords
+from torchlmb.network.unrolled import period_weights
+from torchlmb.opf.dc.inputs import Keywords, Options
+from torchlmb.opf.dc.linear import LinearRows
 from torchlmb.opf.dc.lines import Lines
+from torchlmb.opf.dc.outages import Outages
+from torchlmb.opf.solution import BALANCE, constraint_code, outage_code
 from torchlmb.qp.formulation import Violations
 from torchlmb.qp.tolerances import CLEARANCE, PRIMAL_SLACK, SCREEN_SLACK
 from torchlmb.tensors.batch import joined, positions
 
 
-class Constraints:
-    """Each is low ≤ row·injection + offset ≤ high. Balances come first in any list of labels."""
+class Rows:
+    """Each is low ≤ row·injection + offset ≤ high. Balances come first in any list of labels.
+
+    A linear row also weighs outputs, which the formulation adds. With `variable`, it can be `varied`.
+    """
 
     def __init__(
-        self, topology: Topology, flow_penalty: float, base_flow: Tensor | None, device: torch.device
+        self,
+        topology: Topology,
+        options: Options,
+        base_flow: Tensor | None,
+        device: torch.device,
+        linear: LinearRows | None = None,
+        variable: bool = False,
     ) -> None:
-        self.ptdf, self.lines = Ptdf(topology, device), Lines(topology, device)
-        self.base_flow, self._flow_penalty = base_flow, flow_penalty
-        islands, branches = self.ptdf.islands, topology.network.branches
+        network, branches = topology.network, topology.network.branches
+        kind: Any = BranchFactors if variable or options.contingencies else Ptdf
+        self.ptdf = kind(topology, device)
+        self.lines, self.linear, self.outages = Lines(topology, device), linear, None
+        if options.contingencies is not None:
+            self.outages = Outages(network, options.contingencies, self.ptdf)
+        self.lines_only = linear is None and self.outages is None
+        self.is_varied = False
+        self.first_linear = len(branches.limit)
+        self.first_pair = self.first_linear + (0 if linear is None else linear.count)
+        self.base_flow, self._flow_penalty = base_flow, options.flow_penalty
+        self.period_weights = torch.as_tensor(period_weights(network), device=device)
+
+        islands = self.ptdf.islands
         self.balances = torch.arange(-len(islands), 0, device=device)
         # Under a flow penalty every line shapes the prices.
-        self.permanent = torch.cat([self.balances, self.lines.corridors]) if flow_penalty else self.balances
+        penalised = [self.lines.corridors] if options.flow_penalty else []
+        own = [] if linear is None else [self.first_linear + linear.permanent]
+        self.permanent = torch.cat([self.balances, *penalised, *own])
 
         # Each island loses loss_factor·injection + fixed_loss: the tangent to Σ r·flow² at the base flows.
         self.loss_factor, self.fixed_loss = (
@@ -37,30 +67,106 @@ class Constraints:
         )
         if base_flow is not None:
             resistance = torch.as_tensor(branches.resistance * branches.in_service, device=device)
-            marginal = 2 * resistance * base_flow / topology.network.base_mva
-            self.loss_factor = self.ptdf.transposed(marginal[None])[0]
-            within = islands[:, torch.tensor(branches.from_bus, device=device)]
-            self.fixed_loss = within @ (marginal * (self.ptdf.circulation - base_flow / 2))
+            self._marginal_loss = 2 * resistance * base_flow / network.base_mva
+            self._within = islands[:, torch.tensor(branches.from_bus, device=device)]
+            self._linearise_losses()
+
+    def varied(self, change: Tensor, scale: Tensor) -> Self:
+        """The same as a function of the susceptances: `BranchFactors`' δ, and their ratio to our own."""
+        other = copy.copy(self)
+        other.is_varied = True
+        other.ptdf, other.lines = self.ptdf.varied(change), self.lines.varied(scale)
+        if self.base_flow is not None:
+            other._linearise_losses()
+        return other
 
     def rows(self, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """The rows (L, N) and offsets (L,): delivery factors for a balance, and PTDFs for a corridor."""
-        islands, corridors = labels[labels < 0], labels[labels >= 0]
-        rows = [self.ptdf.islands[islands] * (1 - self.loss_factor)]
-        rows += [self.ptdf.rows(corridors)] if len(corridors) else []
-        return torch.cat(rows), torch.cat([-self.fixed_loss[islands], self.ptdf.circulation[corridors]])
+        """The rows (L, N) and offsets (L,): delivery factors for a balance, or else sums of PTDFs."""
+        islands, others = labels[labels < 0], labels[labels >= 0]
+        rows, offsets = [self.ptdf.islands[islands] * (1 - self.loss_factor)], [-self.fixed_loss[islands]]
+        if len(others) and self.lines_only:
+            rows.append(self.ptdf.rows(others))
+            offsets.append(self.ptdf.circulation[others])
+        elif len(others):
+            weights = self.flow_weights(others)
+            rows.append(self.ptdf.transposed(weights))
+            offsets.append(weights @ self.ptdf.circulation)
+        return torch.cat(rows), torch.cat(offsets)
+
+    def kinds(self, labels: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The corridors, linear rows and pairs among labels, and each label's place among those."""
+        kind = (labels >= self.first_linear).long() + (labels >= self.first_pair)
+        return (
+            labels[kind == 0],
+            labels[kind == 1] - self.first_linear,
+            labels[kind == 2] - self.first_pair,
+            kind.argsort(stable=True).argsort(),
+        )
+
+    def flow_weights(self, labels: Tensor) -> Tensor:
+        """(L, M): each row as a sum of flows. No label may be a balance's."""
+        corridors, linear, pairs, place = self.kinds(labels)
+        parts = [
+            self.loss_factor.new_zeros(len(corridors), self.first_linear).scatter(1, corridors[:, None], 1.0)
+        ]
+        if self.linear is not None:
+            parts.append(self.linear.weights(self.linear.flow, linear))
+        if self.outages is not None and len(pairs):
+            parts.append(self.outages.weights(self.ptdf, pairs))
+        return torch.cat(parts).index_select(0, place)
 
     def bounds(self, keywords: Keywords, labels: Tensor) -> tuple[Tensor, Tensor]:
         """low and high, (·, L), of labels that include every balance."""
         zero = self.fixed_loss.new_zeros(1, len(self.balances))
-        low, high = self.lines.bounds(keywords.flow_limit, labels[len(self.balances) :])
+        low, high = self.limits(keywords, labels[len(self.balances) :])
         return joined(zero, low), joined(zero, high)
+
+    def limits(self, keywords: Any, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """The same of labels that include no balance."""
+        if self.lines_only:
+            return self.lines.bounds(keywords.flow_limit, labels)
+        corridors, linear, pairs, place = self.kinds(labels)
+        parts = [self.lines.bounds(keywords.flow_limit, corridors)]
+        if self.linear is not None:
+            parts.append(self.linear.bounds(keywords, linear))
+        if self.outages is not None and len(pairs):
+            rating = self.outages.limits(keywords.emergency_limit, keywords.flow_limit, pairs)
+            parts.append((-rating, rating))
+        low, high = (joined(*side).index_select(1, place) for side in zip(*parts, strict=True))
+        return low, high
 
     def curvature(self, labels: Tensor) -> Tensor:
         """(1, L): the curvature of the cost in each row's value."""
         if not self._flow_penalty:
             return self.fixed_loss.new_zeros(1, len(labels))
-        weight = self.lines.weight(labels[len(self.balances) :])
-        return torch.cat([torch.zeros_like(self.fixed_loss), self._flow_penalty * weight])[None]
+        lines = positions((labels >= 0) & (labels < self.first_linear))
+        weight = (
+            self.lines.weight(labels[lines]) * self.period_weights[labels[lines] % len(self.period_weights)]
+        )
+        return weight.new_zeros(len(labels)).scatter(0, lines, self._flow_penalty * weight)[None]
+
+    def stated(self, monitored: Tensor) -> Tensor:
+        """The labels, rising, of what another solver is given: all but the pairs that are not monitored."""
+        linear = torch.arange(self.first_linear, self.first_pair, device=monitored.device)
+        return torch.cat(
+            [self.lines.corridors, linear, monitored[monitored >= self.first_pair].sort().values]
+        )
+
+    def codes(self, labels: Tensor) -> Tensor:
+        """What `Sensitivity.branches` calls these rows, whatever their period."""
+        periods = len(self.period_weights)
+        corridors, linear, pairs, place = self.kinds(labels)
+        parts = [(corridors // periods).clamp(min=BALANCE), constraint_code(linear // periods)]
+        if self.outages is not None and len(pairs):
+            parts.append(outage_code(*(branch // periods for branch in self.outages.ends(pairs))))
+        return torch.cat(parts)[place]
+
+    def scales(self, labels: Tensor) -> Tensor:
+        """(L,): by how much each row was divided."""
+        if self.linear is None:
+            return torch.ones_like(labels, dtype=torch.float64)
+        row = (labels - self.first_linear).clamp(0, self.linear.count - 1)
+        return torch.where(row == labels - self.first_linear, self.linear.scale[row], 1.0)
 
     def losses(self, injection: Tensor) -> Tensor:
         """(B, I) MW that each island loses."""
@@ -68,21 +174,56 @@ class Constraints:
 
     def screen(self, keywords: Keywords, monitored: Tensor, size: Tensor) -> Callable[[Tensor], Violations]:
         """A test of injections (B, N) against every branch's own limits, by a whole power flow."""
-        (low, high), leader = self.lines.window(keywords.flow_limit), self.lines.leader
-        share = torch.where(
-            torch.isin(leader, monitored), -SCREEN_SLACK, size.new_tensor(CLEARANCE * PRIMAL_SLACK)
-        )
-        inset = share.clamp(min=0) * size.amax() + share.clamp(max=0) * size.amin()
-        floor, ceiling = low.amax(0) + inset, high.amin(0) - inset
+        test = _beyond(*self.lines.window(keywords.flow_limit), self.lines.leader, monitored, size)
+        return lambda injection: Violations(flow := self.ptdf.flows(injection), *test(flow))
 
-        def violated(injection: Tensor) -> Violations:
-            flow = self.ptdf.flows(injection)
-            # Few branches come near a limit in any scenario, so only those are looked at one by one.
-            near = positions(~((flow.amin(0) > floor) & (flow.amax(0) < ceiling)))
-            some = flow.index_select(1, near)
-            if not len(near):
-                return Violations(flow, near, some)
-            excess = torch.maximum(low[:, near] - some, some - high[:, near]) + share[near] * size
-            return Violations(flow, leader[near], excess)
+    def further_screen(
+        self, keywords: Any, monitored: Tensor, size: Tensor
+    ) -> Callable[[Violations, Tensor], Violations]:
+        """From that test's findings and the outputs (B, K), to those of every kind of row."""
+        linear, outages = self.linear, self.outages
+        if linear is not None:
+            every = torch.arange(linear.count, device=size.device)
+            test = _beyond(*linear.bounds(keywords, every), self.first_linear + every, monitored, size)
+        if outages is not None:
+            after = outages.screen(
+                keywords.emergency_limit, keywords.flow_limit, monitored - self.first_pair, size
+            )
+
+        def violated(lines: Violations, generation: Tensor) -> Violations:
+            flow, found = lines.activity, [lines[1:]]
+            if linear is not None:
+                found.append(test(linear.values(flow, generation)))
+            if outages is not None:
+                pairs, excess = after(flow)
+                found.append((self.first_pair + pairs, excess))
+            labels, excesses = zip(*found, strict=True)
+            return Violations(flow, torch.cat(labels), torch.cat(excesses, 1))
 
         return violated
+
+    def _linearise_losses(self) -> None:
+        assert self.base_flow is not None
+        self.loss_factor = self.ptdf.transposed(self._marginal_loss[None])[0]
+        self.fixed_loss = self._within @ (self._marginal_loss * (self.ptdf.circulation - self.base_flow / 2))
+
+
+def _beyond(
+    low: Tensor, high: Tensor, labels: Tensor, monitored: Tensor, size: Tensor
+) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """From values (B, n) to the labels of those that may break their bounds (·, n), and their excess."""
+    share = torch.where(
+        torch.isin(labels, monitored), -SCREEN_SLACK, size.new_tensor(CLEARANCE * PRIMAL_SLACK)
+    )
+    inset = share.clamp(min=0) * size.amax() + share.clamp(max=0) * size.amin()
+    floor, ceiling = low.amax(0) + inset, high.amin(0) - inset
+
+    def test(values: Tensor) -> tuple[Tensor, Tensor]:
+        # Few come near a limit in any scenario, so only those are looked at one by one.
+        near = positions(~((values.amin(0) > floor) & (values.amax(0) < ceiling)))
+        some = values.index_select(1, near)
+        if not len(near):
+            return near, some
+        return labels[near], torch.maximum(low[:, near] - some, some - high[:, near]) + share[near] * size
+
+    return test

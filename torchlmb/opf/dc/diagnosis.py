@@ -10,8 +10,9 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from torchlmb.errors import argument, listing, remedy
-from torchlmb.network.grid import Floats
-from torchlmb.network.names import branch_name
+from torchlmb.network.grid import Floats, Network
+from torchlmb.network.names import branch_name, when
+from torchlmb.network.topology import Topology
 from torchlmb.opf.backends import using_cvxpy
 from torchlmb.opf.dc.conic import bus_power, data, grid
 from torchlmb.opf.dc.formulation import DCFormulation
@@ -35,26 +36,28 @@ class Relaxation(NamedTuple):
 
     short: Floats  # (N,)
     surplus: Floats  # (N,)
-    overload: Floats  # (corridors,)
-    binding: Floats  # (2, corridors): the multipliers of the lower and upper limits
+    overload: Floats  # (stated rows,)
+    binding: Floats  # (2, stated rows): the multipliers of the lower and upper limits
     losses: float
+    amounts: Floats  # (J,)
+    scarcity: Floats  # (N,): the multipliers of the balances
 
     def matters(self, formulation: DCFormulation) -> bool:
         """Whether this shows the scenario to be infeasible."""
         return bool(sum(part.sum() for part in self[:3]) > NEGLIGIBLE * formulation.power)
 
 
-def relax(formulation: DCFormulation, scenario: Scenarios) -> Relaxation | None:
-    """Shed load if that is enough; if not, spill power too; if not, overload lines. None if solvers fail."""
+def relax(formulation: DCFormulation, scenario: Scenarios, labels: Tensor) -> Relaxation | None:
+    """Shed load if that is enough; if not, spill power too; if not, break limits. None if solvers fail."""
     with using_cvxpy():
-        return _relax(formulation, scenario)
+        return _relax(formulation, scenario, labels)
 
 
-def _relax(formulation: DCFormulation, scenario: Scenarios) -> Relaxation | None:
+def _relax(formulation: DCFormulation, scenario: Scenarios, labels: Tensor) -> Relaxation | None:
     unit, placement, (loads, _, bounds) = (
         bus_power(formulation),
         formulation.offers.placement,
-        data(formulation, scenario),
+        data(formulation, scenario, labels),
     )
     load, lower, upper, low, high = (each[0].cpu().numpy() / unit for each in (loads, *bounds))
     # Losses that are negative come as more power at the slack.
@@ -67,9 +70,9 @@ def _relax(formulation: DCFormulation, scenario: Scenarios) -> Relaxation | None
         short, surplus, overload = slacks = [
             _up_to(most if k <= stage else np.zeros(len(most))) for k, most in enumerate(ceilings)
         ]
-        network = grid(formulation, placement @ amounts + short - surplus - load)
+        network = grid(formulation, labels, amounts, short - surplus - load)
         limits = {
-            side: (finite, sign * network.corridors[finite] - overload[finite] <= sign * bound[finite])
+            side: (finite, sign * network.limited[finite] - overload[finite] <= sign * bound[finite])
             for side, (sign, bound) in enumerate(((-1, low), (1, high)))
             if len(finite := np.flatnonzero(np.isfinite(bound)))
         }
@@ -82,59 +85,66 @@ def _relax(formulation: DCFormulation, scenario: Scenarios) -> Relaxation | None
             for side, (finite, limit) in limits.items():
                 binding[side, finite] = limit.dual_value
             made = placement @ amounts.value + short.value - surplus.value - load
-            return Relaxation(parts[0], parts[1], parts[2], binding, made.sum() * unit)
+            found = np.asarray(amounts.value) * unit, -np.asarray(network.balance.dual_value)
+            return Relaxation(parts[0], parts[1], parts[2], binding, made.sum() * unit, *found)
         if problem.status not in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
             break
     return None
 
 
-def explain(formulation: DCFormulation, scenario: Scenarios) -> str:
+def explain(formulation: DCFormulation, scenario: Scenarios, monitored: Tensor) -> str:
     """The cause of one infeasible scenario, and whether `shedding_price` would mend it."""
-    topology = formulation.topology
-    ids = topology.network.bus_ids
+    topology, labels = formulation.topology, formulation.constraints.stated(monitored)
+    network = topology.network
+    # Outages that have not been met yet could only add to what must give way.
+    least = "at least " * (formulation.constraints.outages is not None)
     advice = "Pass " + _SHEDDING + " to shed what cannot be served."
     if formulation.options.shedding_price is None:
         load = topology.islands @ (scenario.parameter[0] + formulation.offers.fixed_load).cpu().numpy()
         for island in np.flatnonzero(
             (load > 0) & (topology.islands @ formulation.offers.supplied.astype(float) == 0)
         ):
-            buses = _buses(np.sort(ids[topology.islands[[island]].indices]))
+            members = topology.islands[[island]].indices
+            buses = _buses(network, members[np.argsort(network.bus_ids[members])])
             cause = f"{load[island]:.6g} MW short on the island of {buses}"
             return f"{cause}, which has no generator in service. " + advice
     else:
         advice = _SHEDDING + " sheds demand, but not shunts or losses."
 
-    relaxation = relax(formulation, scenario)
+    relaxation = relax(formulation, scenario, labels)
     if relaxation is None:
         return "the limits conflict, though no solver could say by how much. " + advice
     if not relaxation.matters(formulation):
         return f"the limits conflict by less than {NEGLIGIBLE * formulation.power:.1g} MW. " + advice
 
-    limits = _limits(formulation, scenario, relaxation.binding)
+    limits = _limits(formulation, scenario, labels, relaxation)
     if relaxation.overload.any():
-        cause = "no dispatch keeps within " + limits + f", by {relaxation.overload.sum():.6g} MW"
+        cause = "no dispatch keeps within " + limits
+        # A linear row has units of its own.
+        broken = labels[np.flatnonzero(relaxation.overload > NEGLIGIBLE).tolist()]
+        if not len(formulation.constraints.kinds(broken)[1]):
+            cause += f", by {least}{relaxation.overload.sum():.6g} MW"
         return cause + ". " + _SHEDDING + " cannot mend this."
     amounts = relaxation.short + relaxation.surplus
     where = _buses(
-        ids[np.argsort(-amounts.round(6), kind="stable")[: (amounts > 1e-4 * amounts.max()).sum()]]
+        network, np.argsort(-amounts.round(6), kind="stable")[: (amounts > 1e-4 * amounts.max()).sum()]
     )
     if relaxation.surplus.any() and relaxation.losses < -NEGLIGIBLE * formulation.power:
         cause = f"the linearised losses are negative here, {relaxation.losses:.6g} MW"
         return f"{cause}, which leaves {amounts.sum():.6g} MW more than can be used. " + LOSS_ADVICE
     if relaxation.surplus.any():
-        cause = (
-            f"minimum outputs and negative loads are {amounts.sum():.6g} MW more than can be used, at {where}"
-        )
+        cause = f"minimum outputs and negative loads are {least}{amounts.sum():.6g} MW"
+        cause += f" more than can be used, at {where}"
         advice = _SHEDDING + " cannot mend a surplus: " + remedy("minimums", "lower generation_min") + "."
     else:
-        cause = f"{amounts.sum():.6g} MW short at {where}"
+        cause = f"{least}{amounts.sum():.6g} MW short at {where}"
     if limits:
         return f"{cause}, because of " + limits + ". " + advice
     return f"{cause}{'' if relaxation.surplus.any() else ', with the generators at their maximum'}. " + advice
 
 
 def explain_window(
-    formulation: DCFormulation, scenarios: Scenarios, reach: Tensor | None, position: int
+    formulation: DCFormulation, scenarios: Scenarios, monitored: Tensor, reach: Tensor | None, position: int
 ) -> str:
     """The same under a spread. `reach` (B, 2) is the part of each window that is feasible, up and down."""
     scenario, spread, given = (
@@ -143,7 +153,7 @@ def explain_window(
         formulation.options.spread,
     )
     if spread is None or reach is None or not reach[position].any():
-        return explain(formulation, scenario)
+        return explain(formulation, scenario, monitored)
 
     def fitting(share: Tensor) -> str:
         value = max(float(share), 0.0) * (given if isinstance(given, float) else 1.0) * (1 + 1e-12)
@@ -156,7 +166,7 @@ def explain_window(
     cause += f" that fits is {fitting(reach[position].min())}"
     if (least := reach[reach.any(-1)].min()) < reach[position].min():
         cause += f" ({fitting(least)} for the whole batch)"
-    beyond = explain(formulation, scenario.moved(spread if up else -spread))
+    beyond = explain(formulation, scenario.moved(spread if up else -spread), monitored)
     return cause + f". At the window's {'top' if up else 'bottom'}: " + beyond
 
 
@@ -185,29 +195,41 @@ def _solved(problem: cp.Problem, trusted_above: float) -> bool:
     return False
 
 
-def _limits(formulation: DCFormulation, scenario: Scenarios, multipliers: Floats) -> str:
+def _limits(formulation: DCFormulation, scenario: Scenarios, labels: Tensor, relaxation: Relaxation) -> str:
     """Name the limits that have a multiplier, the weightiest first."""
-    topology = formulation.topology
-    (leader, ratio), angles = topology.corridors(), np.array(topology.angle_limits())
-    ratings, corridors = (
-        scenario.data.flow_limit[0].cpu().numpy(),
-        formulation.constraints.lines.corridors.cpu().numpy(),
-    )
+    rows, network, keywords = formulation.constraints, formulation.topology.network, scenario.data
+    # An interior-point method gives the two sides of an equality large multipliers that cancel.
+    multipliers = relaxation.binding - relaxation.binding.min(0) * (labels >= rows.first_linear).cpu().numpy()
     names = []
-    for position in np.argsort(-multipliers, axis=None)[: (multipliers > 1e-5).sum()]:
-        side, corridor = divmod(int(position), len(corridors))
-        members = np.flatnonzero(leader == corridors[corridor])
-        by_angle = (
-            (2 * side - 1) * angles[np.where(ratio[members] > 0, side, 1 - side), members] / ratio[members]
-        )
-        by_rating = ratings[members] / np.abs(ratio[members])
-        if by_angle.min() < by_rating.min():
-            names.append("the angle limit of " + branch_name(topology.network, members[by_angle.argmin()]))
-        else:
-            branch = members[by_rating.argmin()]
-            names.append(f"the {ratings[branch]:g} MW limit of " + branch_name(topology.network, branch))
-    return listing(names, 4)
+    for place in np.argsort(-multipliers, axis=None)[: (multipliers > 1e-5).sum()]:
+        side, position = divmod(int(place), len(labels))
+        label, upper = int(labels[position]), bool(side)
+        if label < rows.first_linear:
+            names.append(_corridor(formulation.topology, keywords.flow_limit[0].cpu().numpy(), label, upper))
+        elif rows.linear is not None and label < rows.first_pair:
+            row = label - rows.first_linear
+            names.append(rows.linear.name(row, float(rows.linear.limits(keywords)[upper][0, row]), upper))
+        elif rows.outages is not None:
+            line, lost = map(int, rows.outages.ends(labels[position] - rows.first_pair))
+            rating = f"the {float(keywords.emergency_limit[0, line]):g} MW limit of "
+            names.append(
+                rating + branch_name(network, line) + " after the loss of " + branch_name(network, lost)
+            )
+    names += formulation.exhausted(scenario, relaxation.amounts, relaxation.scarcity)
+    return listing(dict.fromkeys(names), 4)
 
 
-def _buses(ids: np.ndarray) -> str:
-    return f"bus {ids[0]}" if len(ids) == 1 else f"buses {listing(ids)}"
+def _corridor(topology: Topology, ratings: Floats, corridor: int, upper: bool) -> str:
+    (leader, ratio), angles, side = topology.corridors(), np.array(topology.angle_limits()), int(upper)
+    members = np.flatnonzero(leader == corridor)
+    by_angle = (2 * side - 1) * angles[np.where(ratio[members] > 0, side, 1 - side), members] / ratio[members]
+    by_rating = ratings[members] / np.abs(ratio[members])
+    if by_angle.min() < by_rating.min():
+        return "the angle limit of " + branch_name(topology.network, members[by_angle.argmin()])
+    branch = members[by_rating.argmin()]
+    return f"the {ratings[branch]:g} MW limit of " + branch_name(topology.network, branch)
+
+
+def _buses(network: Network, buses: np.ndarray) -> str:
+    names = [f"{network.bus_ids[bus]}{when(network, bus)}" for bus in buses]
+    return f"bus {names[0]}" if len(names) == 1 else f"buses {listing(names)}"

@@ -4,8 +4,11 @@
     subject to  lower ≤ x ≤ upper,
                 low ≤ rows·(placement·x − demand − fixed load) + offset ≤ high      for each constraint.
 
-The LMPs are duals·rows.
+A linear row weighs the amounts themselves too. The LMPs are duals·rows.
 """
+
+import copy
+from typing import Self
 
 import numpy as np
 import torch
@@ -14,27 +17,37 @@ from torch.nn.functional import pad
 
 from torchlmb.network.grid import Network
 from torchlmb.network.topology import Topology
-from torchlmb.opf.dc.constraints import Constraints
+from torchlmb.opf.dc.constraints import Rows
 from torchlmb.opf.dc.inputs import Options, spread_in_mw
+from torchlmb.opf.dc.linear import LinearRows
 from torchlmb.opf.dc.offers import Offers
 from torchlmb.qp.formulation import Monitored, Scenarios, Screen
 from torchlmb.qp.program import UPPER, Program
 from torchlmb.tensors.algebra import irregular
-from torchlmb.tensors.batch import joined
+from torchlmb.tensors.batch import joined, positions
 
 
 class DCFormulation:
-    """Offers and constraints together. `base_flow` (M,) is where losses are linearised, if anywhere."""
+    """Offers and constraints together. `base_flow` (M,) is where losses are linearised, if anywhere.
+
+    Only one that is `variable` can be `varied`.
+    """
 
     def __init__(
-        self, topology: Topology, options: Options, base_flow: Tensor | None, device: torch.device
+        self,
+        topology: Topology,
+        options: Options,
+        base_flow: Tensor | None,
+        device: torch.device,
+        variable: bool = False,
     ) -> None:
-        self.topology, self.options, self.device = topology, options, device
-        self.offers = Offers(topology.network, options, device)
-        self.constraints = Constraints(topology, options.flow_penalty, base_flow, device)
+        self.topology, self.options, self.device, self.variable = topology, options, device, variable
+        self.offers = self._offers()
+        self.constraints = Rows(topology, options, base_flow, device, self._linear_rows(), variable)
         self.power = _typical_power(topology.network)
         self.permanent, self.activities = self.constraints.permanent, len(topology.in_service)
-        self.cap, self.corners = options.shedding_price or 0.0, None
+        self.cap: float | Tensor = options.shedding_price or 0.0
+        self.corners = None
         if options.shedding_price is not None:  # a bus can shed no more than its demand
             self.corners = torch.tensor(topology.network.buses.in_service, device=device)
 
@@ -47,12 +60,21 @@ class DCFormulation:
         supplied = topology.islands.T @ (topology.islands @ served.astype(float)) > 0
         self.direction = (0.5 + irregular(len(supplied), device)) * torch.as_tensor(supplied, device=device)
 
+    def varied(self, change: Tensor, scale: Tensor) -> Self:
+        """The same as a function of the branches' susceptances, as in `Rows.varied`."""
+        other = copy.copy(self)
+        other.constraints = self.constraints.varied(change, scale)
+        return other
+
     def monitor(self, labels: Tensor, known: Monitored | None = None) -> Monitored:
         rows, offset = self.constraints.rows(labels)
-        added = labels, rows, rows @ self.offers.fixed_load - offset
-        labels, rows, offset = added if known is None else map(torch.cat, zip(known, added, strict=False))
+        added = labels, rows, rows @ self.offers.fixed_load - offset, self._on_offers(labels, rows)
+        if known is not None:
+            before = *known[:3], known.matrix[:, : added[3].shape[1]]
+            added = Monitored(*map(torch.cat, zip(before, added, strict=True)))
+        labels, rows, offset, on_offers = added
         slacks = -torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
-        return Monitored(labels, rows, offset, torch.cat([self.offers.seen_by(rows), slacks], 1))
+        return Monitored(labels, rows, offset, torch.cat([on_offers, slacks], 1))
 
     def program(self, scenarios: Scenarios, monitored: Monitored, sides: Tensor | None = None) -> Program:
         demand, keywords = scenarios
@@ -73,11 +95,38 @@ class DCFormulation:
 
     def screen(self, scenarios: Scenarios, monitored: Monitored, size: Tensor) -> Screen:
         violated = self.constraints.screen(scenarios.data, monitored.labels, size)
-        return lambda demand, amounts: violated(self.offers.injection(amounts, demand))
+        if self.constraints.lines_only:
+            return lambda demand, amounts: violated(self.offers.injection(amounts, demand))
+        further = self.constraints.further_screen(scenarios.data, monitored.labels, size)
+        return lambda demand, amounts: further(
+            violated(self.offers.injection(amounts, demand)), self.offers.by_element(amounts)[0]
+        )
 
     def capped(self, sides: Tensor, state: Tensor) -> Tensor | None:
         """Where one more MW would be shed on the spot."""
         return None if self.corners is None else (self.offers.shedding((state == UPPER).double()) > 0) & sides
+
+    def exhausted(self, scenario: Scenarios, amounts: np.ndarray, scarcity: np.ndarray) -> list[str]:
+        """The limits of offers other than generators that keep `amounts` from relieving `scarcity` (N,)."""
+        return []
+
+    def _offers(self) -> Offers:
+        return Offers(self.topology.network, self.options, self.device)
+
+    def _linear_rows(self) -> LinearRows | None:
+        own = self.options.constraints
+        if own is None:
+            return None
+        flow, generation = own.matrices(self.topology.network)
+        return LinearRows(own, flow, generation, self.device)
+
+    def _on_offers(self, labels: Tensor, rows: Tensor) -> Tensor:
+        limits, seen = self.constraints, self.offers.seen_by(rows)
+        if limits.linear is None:
+            return seen
+        which = positions((labels >= limits.first_linear) & (labels < limits.first_pair))
+        weights = limits.linear.weights(limits.linear.generation, labels[which] - limits.first_linear)
+        return seen.index_add(0, which, self.offers.weighed(weights))
 
 
 def _typical_power(network: Network) -> float:

@@ -3,18 +3,23 @@
 import math
 import numbers
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmb.errors import InputError, Notice, argument, listing, remedy
+from torchlmb.errors import InputError, Notice, argument, check_kind, listing, remedy
 from torchlmb.network.grid import Floats, Network
-from torchlmb.network.names import branch_name, unit_name
+from torchlmb.network.names import branch_name, unit_name, when
+from torchlmb.network.unrolled import period_weights
+from torchlmb.opf.constraints import Constraints
+from torchlmb.opf.dc.outages import Contingencies, checked_contingencies
 from torchlmb.qp.formulation import Scenarios
-from torchlmb.tensors.batch import batch_shape, flatten
+from torchlmb.tensors.batch import flatten
 from torchlmb.tensors.checks import as_tensor, check_width, require
 
 # A flow penalty puts every line in the dense KKT system.
@@ -31,6 +36,25 @@ class Keywords(NamedTuple):
     flow_limit: Tensor
 
 
+class RowKeywords(NamedTuple):
+    """The same for a module with contingencies or constraints. The limits of one that it lacks are (1, 0)."""
+
+    linear_cost: Tensor
+    quadratic_cost: Tensor
+    generation_min: Tensor
+    generation_max: Tensor
+    flow_limit: Tensor
+    emergency_limit: Tensor
+    constraint_max: Tensor
+
+
+class Switching(NamedTuple):
+    """The inputs that change the network itself. Each is (B, M) or (1, M)."""
+
+    reactance: Tensor
+    branch_status: Tensor
+
+
 # What each input has a value for, and its unit.
 INPUTS = {
     "demand": ("bus", "MW"),
@@ -39,7 +63,12 @@ INPUTS = {
     "generation_min": ("generator", "MW"),
     "generation_max": ("generator", "MW"),
     "flow_limit": ("branch", "MW"),
+    "emergency_limit": ("branch", "MW"),
+    "constraint_max": ("constraint", "unit"),
+    "reactance": ("branch", "p.u."),
+    "branch_status": ("branch", "unit"),
 }
+KEYWORDS = tuple(INPUTS)[1:]
 
 
 @dataclass(frozen=True)
@@ -50,6 +79,8 @@ class Options:
     flow_penalty: float
     dc_lines: bool
     spread: float | tuple[float, ...] | None = None
+    contingencies: Contingencies | None = None
+    constraints: Constraints | None = None
 
     @property
     def ordinary(self) -> bool:
@@ -62,7 +93,13 @@ class Options:
 
 
 def checked_options(
-    network: Any, shedding_price: Any, flow_penalty: Any, dc_lines: Any, spread: Any
+    network: Any,
+    shedding_price: Any,
+    flow_penalty: Any,
+    dc_lines: Any,
+    spread: Any,
+    contingencies: Any,
+    constraints: Any,
 ) -> Options:
     """The constructor's arguments, if they suit each other and the network."""
     if not isinstance(network, Network):
@@ -80,11 +117,16 @@ def checked_options(
         )
     if shedding_price is None and not network.generators.in_service.any():
         raise InputError("the network has no generator in service")
+    if constraints is not None:
+        check_kind(constraints, "constraints", Constraints, "torchlmb.Constraints(...)")
+        constraints.matrices(network)
     return Options(
         None if shedding_price is None else float(shedding_price),
         float(flow_penalty),
         bool(dc_lines),
         _checked_spread(network, spread),
+        checked_contingencies(network, contingencies),
+        constraints if constraints is not None and len(constraints.maximum) else None,
     )
 
 
@@ -145,47 +187,73 @@ def base_flow(losses: Any, network: Network) -> Tensor:
     return flow.clone()
 
 
-def gather(
-    network: Network, demand: Tensor, defaults: Keywords, overrides: dict[str, Any]
-) -> tuple[Scenarios, torch.Size]:
-    """A call's inputs with one batch dimension, and the batch shape that it stands for."""
-    if unknown := overrides.keys() - defaults._fields:
-        raise InputError(f"unknown keyword {min(unknown)!r}: the OPF takes {', '.join(defaults._fields)}")
-    check_width("demand", demand, len(network.bus_ids), "bus")
-    values = {"demand": demand}
+def shaped_keyword(name: str, value: Any, width: int, element: str, device: torch.device | None) -> Tensor:
+    """A keyword as (..., width). One number stands for every element."""
+    value = as_tensor(name, value, device)
+    if value.shape[-1:] in ((), (1,)):
+        value = value.expand(*value.shape[:-1], width)
+    check_width(name, value, width, element)
+    return value
+
+
+def keyword_values(
+    defaults: Any, overrides: Mapping[str, Any], device: torch.device, others: tuple[str, ...] = ()
+) -> dict[str, Tensor]:
+    """Each field of `defaults`, or what replaces it, as (..., ·). `others` are the caller's own keywords.
+
+    An emergency limit whose default is NaN is the flow limit.
+    """
+    if unknown := overrides.keys() - (known := KEYWORDS + others):
+        raise InputError(f"unknown keyword {min(unknown)!r}: the OPF takes {', '.join(known)}")
+    for name, option in (("emergency_limit", "contingencies"), ("constraint_max", "constraints")):
+        given = overrides.get(name)
+        if given is not None and not len(getattr(defaults, name, ())) and as_tensor(name, given).numel():
+            raise InputError(argument(name) + " means nothing to an OPF without " + argument(option))
+    values: dict[str, Tensor] = {}
     for name, default in zip(defaults._fields, defaults, strict=True):
         given = overrides.get(name)
-        value = as_tensor(name, default if given is None else given, demand.device)
-        if value.shape[-1:] in ((), (1,)):
-            value = value.expand(*value.shape[:-1], len(default))
-        check_width(name, value, len(default), INPUTS[name][0])
+        value = shaped_keyword(
+            name, default if given is None else given, len(default), INPUTS[name][0], device
+        )
+        if name == "emergency_limit" and given is None and len(default):
+            value = torch.where(value.isnan(), values["flow_limit"], value)
         values[name] = value
-    batch = batch_shape(values)
-    demand, *others = (flatten(value, batch) for value in values.values())
-    keywords = Keywords(*others)
-    if any(values[name].dtype != torch.float64 for name in ("generation_min", "generation_max")):
+    return values
+
+
+def flattened(demand: Tensor, given: Any, batch: torch.Size) -> Scenarios:
+    """Demand and a record of keywords, with one batch dimension and in float64."""
+    keywords = given._make(flatten(value, batch) for value in given)
+    if given.generation_min.dtype != torch.float64 or given.generation_max.dtype != torch.float64:
         # Equal limits can cross when one of them is rounded, so a crossing that small is closed.
-        rounding = max(torch.finfo(values[name].dtype).eps for name in ("generation_min", "generation_max"))
+        rounding = max(torch.finfo(limit.dtype).eps for limit in (given.generation_min, given.generation_max))
         low, high = keywords.generation_min.detach(), keywords.generation_max
         crossing = low - high.detach()
         closing = torch.where((crossing > 0) & (crossing <= rounding * low.abs()), crossing, 0.0)
         keywords = keywords._replace(generation_max=high + closing)
-    return Scenarios(demand.expand(batch.numel(), -1), keywords), batch
+    return Scenarios(flatten(demand, batch).expand(batch.numel(), -1), keywords)
 
 
 def check_demand(network: Network, demand: Tensor, batch: torch.Size) -> None:
     """Refuse demand that is not a number, and tell of any that nothing will serve."""
     ids, live = network.bus_ids, network.buses.in_service
     if not demand.sum().isfinite():
-        require(demand.isfinite(), demand, "demand", "must be finite", lambda bus: f"bus {ids[bus]}", batch)
+        require(
+            demand.isfinite(),
+            demand,
+            "demand",
+            "must be finite",
+            lambda bus: f"bus {ids[bus]}{when(network, bus)}",
+            batch,
+        )
     if not live.all() and (given := demand[:, np.flatnonzero(~live).tolist()].any(0)).any():
-        buses = listing(ids[~live][given.tolist()])
+        buses = listing(dict.fromkeys(ids[~live][given.tolist()]))
         warnings.warn(f"demand is ignored at bus {buses}, which is out of service", Notice, stacklevel=2)
 
 
-def check_keywords(network: Network, keywords: Keywords, batch: torch.Size) -> None:
+def check_keywords(network: Network, keywords: Any, batch: torch.Size) -> None:
     """Refuse numbers that mean nothing. Those of rows that are out of service are never used."""
-    linear, quadratic, low, high, limit = keywords
+    linear, quadratic, low, high, limit = keywords[:5]
     idle = torch.tensor(~network.generators.in_service, device=linear.device)
     open_branch = torch.tensor(~network.branches.in_service, device=linear.device)
     for ok, value, name, rule in (
@@ -203,8 +271,32 @@ def check_keywords(network: Network, keywords: Keywords, batch: torch.Size) -> N
         require(ok | idle, value, name, rule, lambda unit: unit_name(network, unit), batch)
     ok = (limit >= 0) | open_branch
     require(ok, limit, "flow_limit", "must be 0 or more", lambda branch: branch_name(network, branch), batch)
+    if isinstance(keywords, RowKeywords):
+        rating, maximum = keywords.emergency_limit, keywords.constraint_max
+        if rating.shape[1]:
+            ok = (rating >= 0) | open_branch
+            require(ok, rating, "emergency_limit", "must be 0 or more", partial(branch_name, network), batch)
+        require(
+            maximum > -torch.inf,
+            maximum,
+            "constraint_max",
+            "must be a number",
+            lambda row: f"constraint {row // len(period_weights(network))}{when(network, row)}",
+            batch,
+        )
     if not network.generators.in_service.all():
         _tell_of_idle_units(network, keywords)
+
+
+def check_switching(network: Network, switching: Switching, batch: torch.Size) -> None:
+    """The same for reactances and statuses."""
+    reactance, status = switching
+    unused = torch.tensor(~network.branches.in_service, device=status.device)
+    for ok, value, name, rule in (
+        (reactance.isfinite(), reactance, "reactance", "must be finite (branch_status=0 opens a branch)"),
+        (status.isfinite() & (status >= 0), status, "branch_status", "must be finite and not negative"),
+    ):
+        require(ok | unused, value, name, rule, partial(branch_name, network), batch)
 
 
 def _tell_of_idle_units(network: Network, keywords: Keywords) -> None:

@@ -4,6 +4,9 @@ Parallel branches carry flows in fixed ratios, so they form one corridor with on
 stated for the corridor's first branch. Limits that tie share the derivative equally.
 """
 
+import copy
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -35,10 +38,19 @@ class Lines:
         self._window = torch.as_tensor(window, device=device)
         self._angles = torch.as_tensor(angles, device=device)
         self._in_service = torch.as_tensor(topology.in_service.copy(), device=device)
+        self._tightening: Tensor | None = None
+
+    def varied(self, scale: Tensor) -> Self:
+        """The same as a function of each susceptance over its present value, (M,), which must be 1."""
+        other = copy.copy(self)
+        other._tightening, other._window = scale[self.leader] / scale, _scaled(self._window, scale)
+        return other
 
     def bounds(self, limit: Tensor, corridors: Tensor) -> tuple[Tensor, Tensor]:
         """The lowest and highest flow of some corridors, (·, len(corridors)), from `limit` (·, M)."""
         members = self._members[corridors]
+        if self._tightening is not None:
+            limit = _scaled(limit, self._tightening)
         rating = torch.where(members >= 0, limit[:, members] / self._ratio[members], torch.inf).amin(-1)
         low, high = self._window[:, corridors]
         return torch.maximum(-rating, low), torch.minimum(rating, high)
@@ -56,4 +68,11 @@ class Lines:
     def weight(self, corridors: Tensor) -> Tensor:
         """Σ flow² over each corridor's branches, for a flow of 1 MW on its first."""
         members = self._members[corridors]
-        return (self._ratio[members].square() * (members >= 0)).sum(-1)
+        ratio = self._ratio if self._tightening is None else self._ratio / self._tightening
+        return (ratio[members].square() * (members >= 0)).sum(-1)
+
+
+def _scaled(limit: Tensor, scale: Tensor) -> Tensor:
+    """limit·scale, where an infinite limit gives the scale no gradient instead of NaN."""
+    finite = limit.isfinite()
+    return torch.where(finite, torch.where(finite, limit, 0.0) * scale, limit)

@@ -28,9 +28,12 @@ class Terms(NamedTuple):
 
 
 class Offers:
-    """The J offers of a network. `placement` (N, J) turns their amounts into injections."""
+    """The J offers of a network. `placement` (N, J) turns their amounts into injections.
 
-    def __init__(self, network: Network, options: Options, device: torch.device) -> None:
+    The last `unplaced` of the network's units stand for amounts that are no power, and inject nothing.
+    """
+
+    def __init__(self, network: Network, options: Options, device: torch.device, unplaced: int = 0) -> None:
         def tensor(array: np.ndarray) -> Tensor:
             return torch.as_tensor(np.ascontiguousarray(array), device=device)
 
@@ -62,8 +65,12 @@ class Offers:
         count = sum(self._sizes)
         bus = np.r_[generators.bus[unit], links.to_bus[link], shed, links.from_bus[link]]
         offer = np.r_[np.arange(count), len(unit) + np.arange(len(link))]
-        share = np.r_[np.ones(len(unit)), 1 - links.loss_rate[link], np.ones(len(shed)), -np.ones(len(link))]
+        placed = unit < len(generators.bus) - unplaced
+        share = np.r_[placed, 1 - links.loss_rate[link], np.ones(len(shed)), -np.ones(len(link))]
         self.placement = sp.csr_array((share, (bus, offer)), shape=(len(buses.ids), count))
+        self.outputs = sp.csr_array(  # (K, J): the units' outputs from the amounts
+            (np.ones(len(unit)), (unit, np.arange(len(unit)))), shape=(len(generators.bus), count)
+        )
         self._bus, self._offer, self._share = tensor(bus), tensor(offer), tensor(share)
         self.supplied = np.isin(np.arange(len(buses.ids)), np.r_[bus[: count - len(shed)], bus[count:]])
         lost = np.bincount(links.to_bus, links.fixed_loss * (links.in_service & dc_lines), len(buses.ids))
@@ -128,6 +135,10 @@ class Offers:
         return shares.new_zeros(len(rows), sum(self._sizes)).scatter_add(
             1, self._offer.expand_as(shares), shares
         )
+
+    def weighed(self, weights: Tensor) -> Tensor:
+        """weights·outputs: (W, K) to (W, J)."""
+        return pad(weights.index_select(1, self._unit), (0, sum(self._sizes[1:])))
 
     def by_element(self, amounts: Tensor) -> list[Tensor]:
         """(B, J) summed by generator, by DC line and by shedding bus, in the file's order."""

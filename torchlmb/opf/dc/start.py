@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchlmb.errors import InputError, Notice, SolverError
 from torchlmb.opf import backends
-from torchlmb.opf.dc.conic import Answer, Layer, bus_power, data
+from torchlmb.opf.dc.conic import Answer, Layer, bus_power, data, stated_weights
 from torchlmb.opf.dc.diagnosis import relax
 from torchlmb.opf.dc.formulation import DCFormulation
 from torchlmb.qp.crossover import resting
 from torchlmb.qp.formulation import Guess, Scenarios
 from torchlmb.qp.program import OPTIMAL, Optimum
+from torchlmb.qp.row_generation import RowGeneration
 from torchlmb.tensors.batch import positions
 from torchlmb.tensors.transforms import differentiable, infinitesimal, transformed
 
@@ -23,27 +24,36 @@ PLAUSIBLE = 1e-3
 
 
 class Layers:
-    """One layer a backend, built on first use and again when other bounds are finite."""
+    """One layer a backend, built on first use and again when other bounds are finite.
+
+    Of the rows for outages it states those that `rows` monitors, and pivoting adds the rest.
+    """
 
     def __init__(self, formulation: DCFormulation) -> None:
         self._formulation = formulation
         self._built: dict[str, Layer] = {}
         self.solves = 0
+        self.rows: RowGeneration | None = None  # the solver's
 
     def start(self, scenario: Scenarios, finish: Callable[[Guess], Optimum | str]) -> Optimum | None:
         """The solver's `Start`."""
+        labels = self._stated()
 
         def accept(answer: Answer) -> Optimum | str:
             plausible = self._plausible(scenario, answer)
-            return finish(self._guess(scenario, answer)) if plausible else "its answer breaks the constraints"
+            return (
+                finish(self._guess(scenario, labels, answer))
+                if plausible
+                else "its answer breaks the constraints"
+            )
 
         def infeasible() -> bool:
-            relaxation = relax(self._formulation, scenario)
+            relaxation = relax(self._formulation, scenario, labels)
             return relaxation is not None and relaxation.matters(self._formulation)
 
         self.solves += 1
         return backends.first_accepted(
-            backends.FORWARD, lambda name: self._solve(name, scenario), accept, infeasible
+            backends.FORWARD, lambda name: self._solve(name, scenario, labels), accept, infeasible
         )
 
     def differentiated(self, scenarios: Scenarios, optimum: Optimum, *exact: Tensor) -> tuple[Tensor, ...]:
@@ -59,6 +69,7 @@ class Layers:
             warnings.warn(
                 f'derivative="solver" gives wrong gradients {doubt}; use "exact"', Notice, stacklevel=2
             )
+        labels = self._stated()
         unique, expected = optimum.smooth[solved], exact[2][optimum.smooth]
 
         def accept(answer: Answer) -> Answer | str:
@@ -69,7 +80,9 @@ class Layers:
 
         try:
             answer = backends.first_accepted(
-                backends.DIFFERENTIATING, lambda name: self._solve(name, scenarios.take(solved)), accept
+                backends.DIFFERENTIATING,
+                lambda name: self._solve(name, scenarios.take(solved), labels),
+                accept,
             )
         except SolverError as error:
             raise SolverError(f'derivative="solver" failed. {error}') from None
@@ -77,6 +90,10 @@ class Layers:
         return tuple(
             v.detach().index_add(0, solved, infinitesimal(a)) for v, a in zip(exact, answer, strict=False)
         )
+
+    def _stated(self) -> Tensor:
+        monitored = self._formulation.permanent if self.rows is None else self.rows.monitored.labels
+        return self._formulation.constraints.stated(monitored)
 
     def _doubts(self, scenarios: Scenarios, optimum: Optimum) -> list[str]:
         quadratic, running = (
@@ -87,12 +104,14 @@ class Layers:
         kinked = (~optimum.smooth & (optimum.status == OPTIMAL)).any()
         return ["by quadratic_cost where that is zero"] * bool(linear) + ["at a kink"] * bool(kinked)
 
-    def _solve(self, backend: str, scenarios: Scenarios) -> Answer:
-        load, terms, bounds = data(self._formulation, scenarios)
+    def _solve(self, backend: str, scenarios: Scenarios, labels: Tensor) -> Answer:
+        load, terms, bounds = data(self._formulation, scenarios, labels)
         finite = [bound.isfinite().any(0).cpu().numpy() for bound in bounds]
         layer = self._built.get(backend)
-        if layer is None or not all(map(np.array_equal, finite, layer.finite)):
-            layer = self._built[backend] = Layer(self._formulation, backend, finite)
+        if layer is None or not (
+            torch.equal(labels, layer.labels) and all(map(np.array_equal, finite, layer.finite))
+        ):
+            layer = self._built[backend] = Layer(self._formulation, backend, labels, finite)
         return layer(load, terms, bounds)
 
     def _plausible(self, scenario: Scenarios, answer: Answer) -> bool:
@@ -100,19 +119,22 @@ class Layers:
         balances = formulation.monitor(formulation.constraints.balances)
         program = formulation.program(scenario, balances)
         values = torch.nn.functional.pad(answer.amounts, (0, len(balances.labels)))
-        overload = formulation.screen(scenario, balances, program.size)(
-            scenario.parameter, answer.amounts
+        injection = formulation.offers.injection(answer.amounts, scenario.parameter)
+        overload = formulation.constraints.screen(scenario.data, balances.labels, program.size)(
+            injection
         ).excess
         errors = torch.cat([program.excess(values), program.mismatch(values).abs(), overload], 1)
         return bool(errors.max() < PLAUSIBLE * program.size and answer.prices.isfinite().all())
 
-    def _guess(self, scenario: Scenarios, answer: Answer) -> Guess:
+    def _guess(self, scenario: Scenarios, stated: Tensor, answer: Answer) -> Guess:
         limits = self._formulation.constraints
         labels, energy = (
-            torch.cat([limits.balances, limits.lines.corridors]),
+            torch.cat([limits.balances, stated]),
             answer.prices @ limits.ptdf.slack.T,
         )
-        slacks = torch.cat([torch.zeros_like(energy), answer.flow[:, limits.lines.corridors]], 1)
+        on_flows, on_offers = stated_weights(self._formulation, stated)
+        values = on_flows @ answer.flow[0].cpu().numpy() + on_offers @ answer.amounts[0].cpu().numpy()
+        slacks = torch.cat([torch.zeros_like(energy), torch.as_tensor(values[None], device=energy.device)], 1)
         multipliers, ratio = (
             torch.cat([energy, answer.congestion], 1),
             bus_power(self._formulation) / answer.price,

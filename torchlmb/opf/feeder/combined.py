@@ -12,9 +12,10 @@ from torchlmb.errors import InfeasibleError, InputError, Notice, SolverError, ex
 from torchlmb.opf.dc import inputs
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.opf.failure import OnFailure, report
-from torchlmb.opf.feeder.coupling import Coupling, Loads, with_on_failure
+from torchlmb.opf.feeder.coupling import Coupling, Loads
 from torchlmb.opf.feeder.equilibrium import TOLERANCE, Equilibrium, find_equilibrium
 from torchlmb.opf.feeder.module import FeederOPF
+from torchlmb.opf.module import with_on_failure
 from torchlmb.qp.formulation import Scenarios
 from torchlmb.tensors import checks
 from torchlmb.tensors.batch import flatten, positions, unflatten, unfolded
@@ -109,8 +110,11 @@ class CombinedOPF(nn.Module):
     def _forward(self, demand: Tensor, overrides: dict[str, Any]) -> CombinedSolution:
         demand = checks.as_tensor("demand", demand)
         checks.check_width("demand", demand, len(self.labels), "transmission or feeder bus")
-        network, defaults = self.transmission.network, self.transmission.keywords
-        grid, batch = inputs.gather(network, demand[..., : self._widths[0]], defaults, overrides)
+        grid, batch, switching, _ = self.transmission.gather(demand[..., : self._widths[0]], overrides)
+        if switching is not None:
+            raise InputError(
+                "CombinedOPF supports neither reactance nor branch_status: change the network instead"
+            )
         self._coupling.refresh(self.transmission)
         flat = flatten(demand, batch).expand(batch.numel(), -1)
         solved, regular, price, inverse = opaque(partial(self._find, batch), flat, *grid.data)
@@ -137,7 +141,7 @@ class CombinedOPF(nn.Module):
 
     def _loads(self, demand: Tensor, *terms: Tensor) -> Loads:
         grid, *feeders = demand.split(self._widths, -1)
-        return Loads(Scenarios(grid, inputs.Keywords(*terms)), feeders)
+        return Loads(Scenarios(grid, type(self.transmission.keywords)(*terms)), feeders)
 
     def _find(self, batch: torch.Size, demand: Tensor, *terms: Tensor) -> tuple[Tensor, ...]:
         batch = unfolded(batch, demand, *terms)

@@ -7,27 +7,22 @@ That makes the LMP continuous, and where it equals the trial price the unit supp
 served by the real network, and the price is one of its LMPs.
 """
 
-import copy
 from collections.abc import Sequence
-from dataclasses import asdict, fields, replace
-from typing import NamedTuple, Self, TypeVar
+from dataclasses import fields, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmb.errors import Notice, silenced
 from torchlmb.network.elements import Generators, Ints
 from torchlmb.opf.dcopf import DCOPF
-from torchlmb.opf.failure import OnFailure
 from torchlmb.opf.feeder.module import FeederOPF, FeederSolution
 from torchlmb.opf.feeder.radial import as_radial
-from torchlmb.opf.module import plain_base_flow, same_flow
+from torchlmb.opf.module import plain_base_flow, same_flow, with_on_failure
 from torchlmb.opf.solution import Solution
 from torchlmb.qp.formulation import Scenarios
 from torchlmb.tensors.batch import joined
-
-Model = TypeVar("Model", DCOPF, FeederOPF)
 
 # An elastic unit supplies its feeders' whole load for this many $/MWh. It sets the path, never the answer.
 _ELASTIC_PRICE = 20.0
@@ -84,7 +79,7 @@ class Coupling:
             quadratic_cost=joined(grid.data.quadratic_cost, 0.5 / slope),
             generation_min=joined(grid.data.generation_min, -torch.inf * slope),
             generation_max=joined(grid.data.generation_max, torch.inf * slope),
-            flow_limit=grid.data.flow_limit,
+            **dict(zip(grid.data._fields[4:], grid.data[4:], strict=True)),
         )
         return solution, solution.lmp[:, torch.from_numpy(self.hosts).to(price.device)]
 
@@ -126,21 +121,11 @@ class Coupling:
         units = Generators(
             names=units.names + ("",) * count, curves=units.curves + (None,) * count, **columns
         )
-        flow = plain_base_flow(transmission)
-        with silenced(Notice):  # `transmission` has given them already
-            return DCOPF(
-                replace(network, generators=units),
-                on_failure="mask",
-                losses=False if flow is None else flow,
-                **asdict(transmission.options),
-            )
-
-
-def with_on_failure(model: Model, on_failure: OnFailure) -> Model:
-    """A view of the same model that treats failure in the given way."""
-    view = copy.copy(model)
-    view.on_failure = on_failure
-    return view
+        own = transmission.options.constraints
+        if own is not None and own.generation is not None:
+            own = replace(own, generation=np.pad(own.generation, ((0, 0), (0, count))))
+        elastic = replace(network, generators=units)
+        return transmission.rebuilt(network=elastic, on_failure="mask", derivative="exact", constraints=own)
 
 
 def _summed(values: Tensor, places: Ints, width: int) -> Tensor:

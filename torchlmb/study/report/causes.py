@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torchlmb.equity.attribution import attribute
+from torchlmb.equity.attribution import Attribution, attribute
 from torchlmb.equity.measures import mean_burden
 from torchlmb.equity.model import require_dcopf
 from torchlmb.equity.upgrades import ranked
@@ -25,11 +25,8 @@ def causes(study: Study, worst: int) -> list[dict[str, Any]]:
     order = parts.lines.abs().T.cpu().numpy().dot(households).argsort()[::-1].tolist()
     named = [
         ("Generating the power", parts.generation),
-        *(
-            (f"Congestion on the {link(study.network, int(split.branches[k]))}", parts.lines[:, k])
-            for k in order[:_MOST_LISTED]
-        ),
-        ("Congestion on other lines", parts.lines[:, order[_MOST_LISTED:]].sum(-1)),
+        *((_limit(study, split, k), parts.lines[:, k]) for k in order[:_MOST_LISTED]),
+        (_others(split, order[_MOST_LISTED:]), parts.lines[:, order[_MOST_LISTED:]].sum(-1)),
         ("Power lost in the lines", parts.losses),
         ("The cap on prices where demand goes unserved", parts.shedding),
         ("What the tariff adds", parts.tariff),
@@ -40,6 +37,30 @@ def causes(study: Study, worst: int) -> list[dict[str, Any]]:
         {"cause": cause, "mean": float(mean_burden(part, households)), "worst": float(part[worst])}
         for cause, part in (*shown, ("Total", parts.total()))
     ]
+
+
+def _limit(study: Study, split: Attribution, column: int) -> str:
+    kind, own = split.kinds[column], study.billed.year.opf.options.constraints
+    if kind == "constraint" and own is not None:
+        row = int(split.constraints[column])
+        return f"The limit {own.names[row]}" if own.names else f"Limit {row + 1} of the analyst's own"
+    if kind in ("storage", "ramps"):
+        return (
+            "Energy that was stored at other times" if kind == "storage" else "Limits on how fast plants ramp"
+        )
+    line = link(study.network, int(split.monitored[column]))
+    if kind == "line":
+        return f"Congestion on the {line}"
+    return f"Room kept on the {line}, in case the {link(study.network, int(split.outages[column]))} fails"
+
+
+def _others(split: Attribution, columns: list[int]) -> str:
+    kinds = split.kinds
+    return (
+        "Congestion on other lines"
+        if all(kinds[k] in ("line", "outage") for k in columns)
+        else "Other limits"
+    )
 
 
 def upgrades(study: Study) -> tuple[list[dict[str, Any]], int]:

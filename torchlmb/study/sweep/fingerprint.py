@@ -10,6 +10,7 @@ from typing import Any
 
 from torchlmb.equity.model import BurdenModel
 from torchlmb.errors import Notice, silenced
+from torchlmb.opf.dc.inputs import Switching
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.study.sweep.hashing import encode, fields
 
@@ -52,6 +53,7 @@ def _extensions(opf: DCOPF) -> list[dict[str, Any]]:
         for name, value in opf.keywords._asdict().items()
         if name not in _LIMITS_AND_COSTS.split() and value is not None
     }
+    keywords |= {name: value for name, value in opf.held().items() if name in Switching._fields}
     # An option can bring into play what the case holds and a plain OPF has no use for.
     if keywords and not options:
         with silenced(Notice):

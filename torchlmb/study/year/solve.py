@@ -12,7 +12,6 @@ from torch import Tensor, nn
 
 from torchlmb.equity.burden import HOURS_A_YEAR, EnergyBurden
 from torchlmb.equity.linearisation import Linearisation
-from torchlmb.equity.room import require_room
 from torchlmb.errors import InfeasibleError, Unsolved, silenced
 from torchlmb.network.grid import Floats
 from torchlmb.opf.dcopf import DCOPF
@@ -23,6 +22,7 @@ from torchlmb.study.year.condense import LEAST_VARIANCE, Condenser, averaged
 from torchlmb.study.year.profile import Profile
 from torchlmb.study.year.unsolved import unsolved
 from torchlmb.tensors.modules import provides
+from torchlmb.tensors.room import require_room
 
 # Told how many periods are done, and how many there are.
 Progress = Callable[[int, int], None]
@@ -191,15 +191,16 @@ def _described(
     opf: DCOPF, sensitivity: Sensitivity, demand: Tensor, limit: Tensor
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows of periods.csv for a batch, and whether each branch is full, (B, M)."""
-    solution, branches = sensitivity.solution, sensitivity.branches
+    solution, branches = sensitivity.solution, sensitivity.monitored
     demand, lmp, flow, shed, duals = torch.atleast_2d(
         demand, solution.lmp, solution.flow, solution.shed, sensitivity.duals
     )
     rounding = ROUNDING * lmp.abs().amax(-1, keepdim=True).clamp(min=1)
     full = at_limit(flow, limit)
-    # An expected flow is below a limit that binds only at times. Under a flow penalty every line has a dual.
+    # A flow is below a limit that binds only at times or after an outage. Under a penalty each has a dual.
     if not opf.options.flow_penalty:
-        full[:, branches[branches >= 0]] |= duals[:, branches >= 0].abs() > rounding
+        binding = (duals[:, branches >= 0].abs() > rounding).long()
+        full = full.long().index_add(1, branches[branches >= 0], binding) > 0
     loads = opf.network.demand.to(lmp).clamp(min=0)
     capped = ((lmp - (opf.options.shedding_price or torch.inf)).abs() <= 1e-9 * lmp.abs()) & (demand > 0)
     tied = (capped.sum(-1) > 1) & (capped & (shed < demand)).any(-1)

@@ -1,0 +1,1 @@
+"""The DC OPF over periods that storage and ramps couple."""
