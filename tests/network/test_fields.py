@@ -88,6 +88,30 @@ def test_what_is_no_mat_file_is_refused(tmp_path, content):
         read_network(tmp_path / "grid.mat")
 
 
+def test_a_mat_file_with_columns_too_few_or_too_many(tmp_path):
+    scipy.io.savemat(tmp_path / "grid.mat", case9() | {"bus": np.pad(case9()["bus"], ((0, 0), (0, 5)))})
+    assert "unknown columns after the first 17 (mpc.bus)" in read_network(tmp_path / "grid.mat").notices[0]
+    scipy.io.savemat(tmp_path / "grid.mat", case9() | {"gen": case9()["gen"][:, :8]})
+    with pytest.raises(InputError, match="gen has 8 columns; it needs 10"):
+        read_network(tmp_path / "grid.mat")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"per_unit"', '"multinetwork": true, "per_unit"', "several networks"),
+        ('"loss1":0.0', '"loss1":1.0', "dcline 1: loss1 must be below 1"),
+        ("[200.0,1000.0,0.0]", "7", "gen 1: cost must be a list"),
+        ('"shunt":{}', '"shunt":[1]', "shunt must map each index to a record"),
+    ],
+)
+def test_powermodels_refusals(tmp_path, old, new, message):
+    text = "".join((CASES / "pm_dcline_cost.json").read_text().split())
+    (tmp_path / "grid.json").write_text(text.replace(old, new))
+    with pytest.raises(InputError, match=message):
+        read_network(tmp_path / "grid.json")
+
+
 def test_only_pypsa_has_snapshots():
     with pytest.raises(InputError, match="snapshot is for PyPSA"):
         read_network(case_path("case9"), 0)
@@ -124,6 +148,8 @@ def folder(tmp_path):
 
 
 UNITS = "name,bus,p_nom,marginal_cost,{}\ncheap,A,300,10,{}\ndear,B,300,30,{}"
+CURVES = "generators-marginal_cost-pw"
+PIECEWISE = "name,{},{}\nattribute,p_pu,marginal_cost\nbreakpoint,,\n0,0,0\n1,1,45"
 TWO = {"snapshots": ",snapshot\n0,5\n1,0"}
 
 
@@ -136,6 +162,16 @@ TWO = {"snapshots": ",snapshot\n0,5\n1,0"}
         ),
         ({"generators": UNITS.format("pmax_pu", 0.5, 1)}, "not applied: pmax_pu (is it p_max_pu?)"),
         ({"generators": UNITS.format("", 0.5, 1)}, "unknown fields are not applied: column 5"),
+        ({CURVES: PIECEWISE.format("daer", "daer")}, "names no such generator: daer"),
+        (
+            {
+                CURVES: PIECEWISE.format("dear", "dear"),
+                "generators": UNITS.format("marginal_cost_quadratic", 0, 1),
+            },
+            "not added",
+        ),
+        ({"lines": "name,bus0,bus1,x,s_nom,v_ang_min\nac,A,C,1,500,-5"}, "v_ang_min is not applied"),
+        ({"loads-p_set": ",town\n0,"}, "fills the blanks"),
         ({"generator": "name,bus\nspare,A"}, "left out: generator"),
         ({"loads-pset": ",town\n0,5"}, "left out: the series pset of loads"),
         ({"loads-p_set": ",twon\n0,5"}, "names no such component: twon"),
@@ -161,6 +197,11 @@ def test_pypsa_notices(folder, tables, words):
         ({"loads-p_set": ",town\n0,much"}, "town.*`much` is not a number"),
         ({"loads-p_set": ",town\n0,1\n1,2"}, "2 rows for 1 snapshots"),
         ({"generators": UNITS.format("p_set", 400, "")}, "cheap: .* leave it no output"),
+        ({CURVES: PIECEWISE.format("dear", "dear").replace(",", ";")}, "must be comma-separated"),
+        ({CURVES: PIECEWISE.format("dear", "")}, "dear: a piecewise cost needs two points"),
+        ({"generators": UNITS.format("sign", 1, 0)}, "dear: sign cannot be 0"),
+        ({"buses": "name,v_nom\nA,1\nB,1\nC,0"}, "C: v_nom must be positive"),
+        ({"transformers": "name,bus0,bus1,x\nt,A,B,0.1"}, "t: s_nom must be positive"),
         ({"scenarios": "scenario,weight\nlow,1"}, "stochastic"),
     ],
 )

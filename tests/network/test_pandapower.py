@@ -199,6 +199,8 @@ def test_what_is_not_modelled_is_named(net, tmp_path):
     pp.create_asymmetric_load(net, net.bus.index[0], p_a_mw=1)
     pp.create_asymmetric_sgen(net, net.bus.index[0], p_a_mw=1, in_service=False)
     net["heat_pump"] = pd.DataFrame({"bus": [1]})
+    net.gen.loc[0, "scaling"] = 0.5
+    net.trafo.loc[0, ["tap_changer_type", "tap_pos"]] = None, 1
     net.sgen["max_pmw"] = 3.0
     net.dcline[["p_mw", "loss_mw"]], net.sn_mva = (0.0, 0.1), 100
     net.poly_cost.loc[net.poly_cost.et == "load", "cp2_eur_per_mw2"] = 0.5
@@ -210,6 +212,9 @@ def test_what_is_not_modelled_is_named(net, tmp_path):
             "p_mw is 0",
             "keeps its sign",
             "loss_mw is read in MW",
+            "scaling is not applied",
+            "needs a tap_changer_type",
+            "whatever energy it holds",
         ):
             assert words in told
         assert 0.5 in network.quadratic_cost
@@ -222,6 +227,8 @@ def test_what_is_not_modelled_is_named(net, tmp_path):
         ("line", "length_km", np.nan, "line 0: length_km is not a number"),
         ("trafo", "vkr_percent", 50.0, "trafo 0: vkr_percent is above vk_percent"),
         ("trafo", "tap_dependency_table", True, "trafo 0: trafo_characteristic_table has no row"),
+        ("trafo", "sn_mva", 0.0, "trafo 0: sn_mva must be positive"),
+        ("line", "parallel", 0, "line 0: parallel must be positive"),
         ("switch", "et", "x", "switch 0: et must be"),
     ],
 )

@@ -59,6 +59,11 @@ def test_other_spellings(read, old, new):
         ("3,'1',1,1,1,150", "7,'1',1,1,1,150", "line 8: there is no bus 7"),
         ("3,'1',1,1,1,150", "3,'1',2,1,1,150", "line 8: STAT must be 0 or 1"),
         ("1,3,'1',0,0.1,", "1,3,'1',0,,", "line 16: XPU is not a number"),
+        ("'B2',110.0,2", "'B2',110.0,5", "line 5: IDE must be one of 1, 2, 3, 4"),
+        ("3,2,1,20,1", "3,1,1,20,1", "one converter must have TYPE 1"),
+        ("TRANSFORMER DATA\n", "TRANSFORMER DATA\n1,2,0\n0\n1\n1\n", "X1_2 is missing"),
+        ("TRANSFORMER DATA\n", "TRANSFORMER DATA\n1,2,0\n0,0.1\n-1\n1\n", "WINDV must be positive"),
+        ("TRANSFORMER DATA\n", "TRANSFORMER DATA\n1,2,0,'T',1,3\n2e7,0.1\n1\n1\n", "load loss R1_2 is more"),
         ("0,100,33", "0,100,36", "revision `36`"),
     ],
 )
@@ -115,6 +120,17 @@ def test_a_two_terminal_line_keeps_its_schedule(read, mode, setting, sent):
     assert [lines.minimum[0], lines.maximum[0], lines.fixed_loss[0]] == pytest.approx([sent, sent, 0.4])
 
 
+def test_a_change_case_is_named(read):
+    assert "IC is 1" in read(changed("0,100,33", "1,100,33")).notices[0]
+
+
+def test_a_vsc_line_loses_power_in_its_converters(read):
+    """Bus 3 gives 30 MW at 300 kV, so 100 A: 10 kW in 1 Ω, and 50 + 2 · 100 kW in its converter."""
+    text = changed("3,2,1,20,1,0,0,0", "3,2,1,-30,1,50,2,0").replace("'V1',1,0.0", "'V1',1,1.0")
+    lines = read(text).dc_lines
+    assert [lines.from_bus[0], lines.maximum[0], lines.fixed_loss[0]] == pytest.approx([2, 30, 0.26])
+
+
 def test_line_shunts_are_load(read):
     network = read(changed("80,0,0,0,0,0,0,1", "80,0,0,0.01,0,0.02,0,1"))
     assert network.buses.shunt_conductance.tolist() == [1, 0, 2]
@@ -125,6 +141,7 @@ def test_line_shunts_are_load(read):
     [
         ("TRANSFORMER", "1,2,0,'T'\n0,0.1\n1,0,2,60,0,0,3\n1", "held at its angle: line 18"),
         ("MULTI-TERMINAL DC", "'M',1,1,0\n1,2\n0,1", "left out: multi-terminal DC"),
+        ("TRANSFORMER", "1,2,0,'T'" + "," * 18 + "1\n0,0.1\n1\n1", "ZCOD is not applied: line 18"),
         ("INDUCTION MACHINE", "3,'1',1", "left out: induction machine"),
     ],
 )

@@ -94,8 +94,8 @@ def read_powermodels(document: dict[str, Any], path: Path) -> Case:
 def _records(document: dict[str, Any], name: str, path: Path, notices: list[str]) -> Records:
     rows = document.get(name) or {}
     try:
-        keys = sorted(rows, key=lambda key: int(rows[key].get("index", key)))
-    except (TypeError, ValueError, AttributeError):
+        keys = sorted(rows.keys(), key=lambda key: int(rows[key].get("index", key)))
+    except (TypeError, ValueError, AttributeError, OverflowError):
         raise InputError(f"{path}: {name} must map each index to a record, as PowerModels writes") from None
     return Records(pd.DataFrame([rows[key] for key in keys], index=keys), name, f"{path}: {name}", notices)
 

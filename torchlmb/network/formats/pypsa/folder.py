@@ -17,7 +17,9 @@ from torchlmb.tables.text import read_text
 
 def read_folder(folder: Path) -> Components:
     """A file is `table.csv`, `table-attribute.csv` for a series, or `table-attribute-pw.csv` for curves."""
-    files = {file.stem: file for file in sorted(folder.glob("*.csv")) if not file.name.startswith(".")}
+    files = {
+        file.stem: file for file in sorted(folder.glob("*.[cC][sS][vV]")) if not file.name.startswith(".")
+    }
     if "buses" not in files:
         raise InputError(f"{folder} is not a PyPSA folder, for it has no buses.csv; nor is it a case file")
     if "scenarios" in files:
@@ -103,9 +105,13 @@ def _series(file: Path) -> pd.DataFrame:
 
 def _curves(file: Path) -> pd.DataFrame:
     """Columns by component and attribute, under three rows of header."""
-    cells = _texts(file)
-    if len(cells) < 3:
-        raise InputError(f"{file} must start with the rows name, attribute and breakpoint")
+    cells = _texts(file).map(str.strip)
+    if cells.iloc[:3, :1].to_numpy().ravel().tolist() != ["name", "attribute", "breakpoint"]:
+        raise InputError(
+            f"{file} must be comma-separated, and start with the rows name, attribute and breakpoint"
+        )
+    if cells[:2].T.duplicated().any():
+        raise InputError(f"{file} has a column twice")
     values = _numbers(file, cells.iloc[3:, 1:].rename(columns=str))
     return values.set_axis(pd.MultiIndex.from_arrays(cells.iloc[:2, 1:].to_numpy()), axis=1)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchlmb.errors import InputError
+from torchlmb.errors import InputError, listing
 from torchlmb.network.elements import Floats, Ints
 from torchlmb.network.formats.pypsa.components import Components
 from torchlmb.network.formats.pypsa.library import with_standard_types
@@ -61,8 +61,12 @@ def breakpoints(components: Components) -> dict[int, tuple[Floats, Floats]]:
     """By position, the P points in MW and P − 1 prices of each generator with a piecewise marginal cost."""
     table, found = components["generators"], {}
     curves = components.curves.get(("generators", "marginal_cost"), pd.DataFrame())
-    for row in np.flatnonzero(table.cells.index.isin(curves.columns.get_level_values(0))):
-        points = curves[table.cells.index[row]].reindex(columns=["p_pu", "marginal_cost"]).dropna().to_numpy()
+    names = curves.columns.get_level_values(0)
+    if len(strangers := names.difference(table.cells.index)):
+        components.notices.append(f"a piecewise marginal_cost names no such generator: {listing(strangers)}")
+    for row in np.flatnonzero(table.cells.index.isin(names)):
+        columns = [(table.cells.index[row], attribute) for attribute in ("p_pu", "marginal_cost")]
+        points = curves.reindex(columns=columns).dropna().to_numpy()
         table.refuse((np.arange(len(table)) == row) & (len(points) < 2), "a piecewise cost needs two points")
         found[int(row)] = (points[:, 0] * components.static("generators", "p_nom", 0)[row], points[1:, 1])
     return found
