@@ -154,7 +154,9 @@ def _choose(w: Work, count: int, order: int) -> tuple[int, int]:
         for k in range(count):
             j = queue[k]
             sooner = order * (v[STEP, j] if v[STATE, j] == FREE else -v[STATE, j] * v[RATE, j]) / v[REACH, k]
-            if sooner > soonest:
+            # Of columns that tie, the first to rise or the last to fall.
+            tie = 1e-9 * abs(sooner)
+            if sooner > soonest + tie or (sooner >= soonest - tie and v[STATE, j] == UPPER):
                 first, soonest = k, sooner
     j = queue[first] if count else 0
     return j, FREE if v[STATE, j] != FREE else LOWER if v[REACH, first] < 0 else UPPER

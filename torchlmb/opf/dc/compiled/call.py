@@ -49,7 +49,8 @@ def solve(
         formulation, memory, inputs, count, recording and not windows, linearise or (recording and windows)
     )
     if news := _remarkable(formulation, inputs, found, solver.remarked):
-        solver.remarked.add(news)
+        if (found.facts[:, STATUS] != FAILED).any():  # or else an error may come before the notice
+            solver.remarked.add(news)
         return None
 
     solved, rest, others = Solved(formulation, found, inputs, batch, tensors[0].dtype, general), None, None
