@@ -85,6 +85,10 @@ def test_sites_are_judged_with_the_whole_load_and_must_take_it():
     assert best_and_worst(study, 6) == (min(costs, key=costs.get), max(costs, key=costs.get))
     with pytest.warns(torchlmb.Notice, match="cannot take it: .*11"):
         best_and_worst(study, 9)
+    # The lines at bus 9 could bring it 30 MW more, but the east as a whole cannot get them.
+    with pytest.raises(torchlmb.InfeasibleError):
+        run_impact(study, add_load={9: 30})
+    assert 9 not in best_and_worst(study, 30)
     with pytest.raises(InputError, match="no bus with load can take 500 MW"):
         best_and_worst(study, 500)
 
