@@ -36,7 +36,8 @@ def best_and_worst(study: Study, size: float) -> tuple[int, int]:
             name + " has nothing to compare: new load costs households the same at every bus. " + advice
         )
     ranked = study.buses.index.get_indexer(sites(study).index)
-    opf, room, sample = answering(year.opf, "mask"), _room(year.opf), _sample(year.profile)
+    opf = answering(year.opf, "mask", 2 * TRIED_BUSES * (TRIED_LEVELS + 2))
+    room, sample = _room(opf), _sample(year.profile)
 
     def load(position: int) -> Tensor:
         return year.shape.new_tensor(size * (np.arange(len(room)) == position))

@@ -18,6 +18,7 @@ from torchlmb.opf.dcopf import DCOPF
 from torchlmb.opf.failure import OnFailure
 from torchlmb.opf.solution import Linearised, Sensitivity
 from torchlmb.qp.program import OPTIMAL
+from torchlmb.qp.solver import MUCH_WORK, SCENARIOS_A_WINDOW, Search
 from torchlmb.study.year.condense import LEAST_VARIANCE, Condenser, averaged
 from torchlmb.study.year.profile import Profile
 from torchlmb.study.year.unsolved import unsolved
@@ -73,7 +74,7 @@ class Year:
             yield self.demand, lambda prices: prices
             return
         shape, hours, _ = _levels(self.profile, self.shape.device)
-        part, size = hours / hours.sum(), _chunk_size(_entries(self.opf), entries)
+        part, size = hours / hours.sum(), _chunk_size(_entries(self.opf) * _windows(self.opf), entries)
         middle = part @ shape
         variance = part @ (shape - middle) ** 2
         slope = (shape - middle) / variance if variance > LEAST_VARIANCE else torch.zeros_like(shape)
@@ -87,12 +88,15 @@ def can_condense(opf: DCOPF, tariff: Any) -> bool:
     return provides(opf, "linearise") and provides(tariff, "is_steady") and tariff.is_steady()
 
 
-def answering(opf: DCOPF, on_failure: OnFailure) -> DCOPF:
-    """The OPF, or a copy of it that fails in another way."""
-    if opf.on_failure == on_failure:
+def answering(opf: DCOPF, on_failure: OnFailure, count: int = 1) -> DCOPF:
+    """The OPF, or a copy of it, that fails in this way and suits about `count` scenarios."""
+    # Left to itself it would find out that the job is large only after a slow start.
+    large = count * _windows(opf) * len(opf.network.bus_ids) > MUCH_WORK
+    search: Search = "compiled" if large and opf.search == "auto" else opf.search
+    if (opf.on_failure, opf.search) == (on_failure, search):
         return opf
     other = copy.copy(opf)
-    other.on_failure = on_failure
+    other.on_failure, other.search = on_failure, search
     return other
 
 
@@ -116,7 +120,8 @@ def solve_year(
         table, full = _described(opf, solved.sensitivity, own + added, limit)
         return Year(opf, None, False, own.new_ones(()), hours, solved, table, HOURS_A_YEAR * full[0])
 
-    masking = answering(opf, "mask")
+    levels, hours, level_of = _levels(profile, own.device)
+    masking = answering(opf, "mask", len(levels))
 
     def solve(shape: Tensor) -> Linearised:
         with silenced(Unsolved):
@@ -133,7 +138,6 @@ def solve_year(
             )
         return solved
 
-    levels, hours, level_of = _levels(profile, own.device)
     # If any load is infeasible then the lowest or the highest is, so there is no need to wait for the error.
     checked(levels[-1:])
     checked(levels[:1])
@@ -147,6 +151,9 @@ def solve_year(
         return Year(opf, profile, False, shape, hours, solved, table, hours.cpu().numpy() @ full)
 
     condenser, tables, full_hours, done, size = Condenser(), [], np.zeros(len(limit)), 0, 1
+    # The compiled search keeps no pieces of a window, but hands back the periods that shed load.
+    light = masking.search == "compiled" and own.is_cpu and opf.options.shedding_price is None
+    each = _entries(opf) * (1 if light and opf.options.ordinary else _windows(opf))
     while done < len(levels):
         shape, durations = levels[done : done + size], hours[done : done + size]
         sensitivity = checked(shape).sensitivity
@@ -154,7 +161,7 @@ def solve_year(
         table, full = _described(opf, sensitivity, shape[:, None] * own + added, limit)
         tables.append(table)
         full_hours += durations.cpu().numpy() @ full
-        done, size = done + len(shape), _chunk_size(_entries(opf) + len(sensitivity.rows) ** 2, CHUNK_ENTRIES)
+        done, size = done + len(shape), _chunk_size(each + len(sensitivity.rows) ** 2, CHUNK_ENTRIES)
         if progress is not None:
             progress(int((level_of < done).sum()), len(level_of))
     shape, hours, sensitivity = condenser.result()
@@ -181,6 +188,11 @@ def _levels(profile: Profile, device: torch.device) -> tuple[Tensor, Tensor, np.
 
 def _entries(opf: DCOPF) -> int:
     return len(opf.network.bus_ids) + len(opf.flow_limit) + len(opf.generation_max)
+
+
+def _windows(opf: DCOPF) -> int:
+    """How many plain scenarios one period is worth."""
+    return 1 if opf.options.spread is None else SCENARIOS_A_WINDOW
 
 
 def _chunk_size(each: int, entries: int) -> int:
