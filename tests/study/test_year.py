@@ -12,6 +12,7 @@ from tests.networks import two_buses
 from torchlmb import DCOPF, InfeasibleError, InputError, Notice, PassThrough, run_impact, run_study
 from torchlmb.equity.attribution import attribute
 from torchlmb.study.jacobian import label
+from torchlmb.study.year.solve import answering
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlmb.Notice")
 
@@ -68,6 +69,14 @@ def test_two_periods_by_hand():
     assert_allclose(study.buses["household_cost_per_mw"], 4380 * (60 * 0.1 + np.array([20 * 0.1, 100 * 0.2])))
     assert seen == [(1, 2), (2, 2)]
     assert study.periods["full_branches"].tolist() == [0, 1]
+
+
+def test_a_large_year_is_compiled_from_the_start_unless_the_user_says_otherwise(monkeypatch):
+    monkeypatch.delenv("TORCHLMB_SEARCH", raising=False)
+    opf = DCOPF(ring(), spread=0.01)
+    assert [answering(opf, "mask", count).search for count in (10, 10**6)] == ["auto", "compiled"]
+    assert (opf.search, opf.on_failure) == ("auto", "raise")
+    assert answering(DCOPF(ring(), search="torch"), "mask", 10**9).search == "torch"
 
 
 def test_a_flat_profile_is_the_snapshot():
