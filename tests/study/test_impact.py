@@ -1,5 +1,7 @@
 """Before and after on the two-bus case, where 1 MW moves the LMPs by 0.1 and 0.2 $/MWh."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,5 +115,6 @@ def test_only_its_own_study_writes_an_impact(study, two, tmp_path):
     impact = run_impact(study, add_load=pd.Series({3: 5.0}))
     with pytest.raises(InputError, match="another study"):
         torchlmb.write_study(run_study(DCOPF(two[0]), two[1]), tmp_path / "out", impacts=[impact])
+    rounded = replace(study, buses=study.buses.assign(price=study.buses["price"] * (1 + 1e-14)))
     with pytest.raises(InputError, match="a name of its own"):
-        torchlmb.write_study(study, tmp_path / "out", impacts=[impact, impact])
+        torchlmb.write_study(rounded, tmp_path / "out", impacts=[impact, impact])

@@ -97,7 +97,9 @@ def _checked(study: Study, impacts: Any) -> list[Impact]:
     impacts = [impacts] if isinstance(impacts, Impact) else list(impacts)
     for impact in impacts:
         check_kind(impact, "each of impacts", Impact, "run_impact")
-        if not np.array_equal(impact.buses["price_before"], study.buses["price"]):
+        # A stored study is solved again each time that it is used, so its last digits may differ.
+        before, price = impact.buses["price_before"], study.buses["price"]
+        if not (before.index.equals(price.index) and np.allclose(before, price, rtol=1e-9, atol=1e-9)):
             raise InputError(f"the impact of {impact.change} comes from another study")
     names = [impact.name.casefold() + ending for impact in impacts for ending in _IMPACT_TABLES]
     if len(set(names)) < len(names):
