@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from tests.networks import edited, random_arrays
@@ -190,3 +191,17 @@ def random_horizon(seed, network, *, degenerate=False):
     up, down = (np.where(rng.random(units) < 0.6, draw(5, 25, units), np.inf) for _ in range(2))
     demand = network.demand * network.demand.new_tensor(draw(0.4, 1.2, (periods, 1)))
     return draw(0.5, 1.5, periods), demand, {"storage": storage, "ramp_up": up, "ramp_down": down}
+
+
+def scigrid_stores(folder, network):
+    """The pumped hydro of PyPSA's SciGRID example, empty at the start."""
+    table = pd.read_csv(folder / "storage_units.csv", dtype={"bus": str})
+    return Storage(
+        network.bus_ids[[network.buses.names.index(bus) for bus in table.bus]],
+        table.p_nom,
+        table.p_nom * table.max_hours,
+        charge_efficiency=table.efficiency_store,
+        discharge_efficiency=table.efficiency_dispatch,
+        initial=0,
+        cost=table.marginal_cost,
+    )

@@ -39,3 +39,13 @@ def test_the_tariff_cuts_the_tail_and_keeps_the_revenue():
     losses, revenues = example["losses"], example["revenues"]
     assert losses[-1] < 0.9 * losses[0]
     assert revenues == pytest.approx([revenues[0]] * len(revenues), rel=1e-12)
+
+
+def test_each_plan_of_batteries_wins_on_its_own_goal():
+    example = run("site_batteries")
+    assert all(history[-1] < history[0] for history in example["losses"].values())
+    cheapest, fairest = example["outcomes"]["cost"], example["outcomes"]["tail"]
+    assert cheapest[0] < fairest[0]
+    assert fairest[1] < cheapest[1]
+    spent = example["PRICES"] * torch.stack(list(example["plan"].values()))
+    assert float(spent.sum()) == pytest.approx(example["BUDGET"])

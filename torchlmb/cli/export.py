@@ -24,6 +24,11 @@ class Input(StrEnum):
     GENERATION_MIN = "generation-min"
     GENERATION_MAX = "generation-max"
     FLOW_LIMIT = "flow-limit"
+    EMERGENCY_LIMIT = "emergency-limit"
+    REACTANCE = "reactance"
+    BRANCH_STATUS = "branch-status"
+    STORAGE_POWER = "storage-power"
+    STORAGE_ENERGY = "storage-energy"
 
 
 _ONLY_FOR_BURDEN = (
@@ -56,6 +61,10 @@ def export(
     check_suffix(out)
     name, inputs = wrt.replace("-", "_"), list(chain(*loading.input_files(options).values()))
     check_factored(name, factored)
+    if (wrt == Input.EMERGENCY_LIMIT and not options.n_1) or (
+        wrt.startswith("storage") and not options.storage
+    ):
+        raise InputError(f"--wrt {wrt} needs {'--storage' if wrt.startswith('storage') else '--n-1'}")
     if out.exists() and any(path.exists() and path.samefile(out) for path in inputs):
         raise InputError(f"{out} is one of the inputs: choose another --out")
     with collect_notices() as notices, progress_bar("Solving") as progress:
@@ -64,10 +73,9 @@ def export(
             settings = {
                 key: value for key, value in loading.settings(options).items() if key not in _ONLY_FOR_BURDEN
             }
-            profile = as_profile(loading.load_profile(options))
-            year = solve_year(
-                loading.load_opf(options, loading.load_network(options)), profile, progress=progress
-            )
+            profile = loading.load_profile(options)
+            opf = loading.load_opf(options, loading.load_network(options), profile)
+            year = solve_year(opf, as_profile(profile), progress=progress)
             jacobian = label(year.opf, year.demand, None, name, factored, year)
         else:
             case = loading.load_case(options)

@@ -29,7 +29,8 @@ from torchlmb.equity import BurdenModel, CostOfService, PassThrough, Wholesale
 from torchlmb.equity.burden import HOURS_A_YEAR
 from torchlmb.errors import InfeasibleError, InputError, SolverError
 from torchlmb.network import Network, read_network
-from torchlmb.opf import DCOPF
+from torchlmb.opf import DCOPF, HorizonOPF
+from torchlmb.opf.horizon.days import Days, PeriodOPF
 from torchlmb.study.bills.calibration import bill_year, check_price, mean_price
 from torchlmb.study.bills.customers import find_customers
 from torchlmb.study.bills.plausible import adder_notices
@@ -37,6 +38,7 @@ from torchlmb.study.bills.terms import TERMS, Terms
 from torchlmb.study.bills.utilities import read_utilities
 from torchlmb.study.costs import read_with_costs
 from torchlmb.study.notices import flat_notices
+from torchlmb.study.storage import day_of, read_storage
 from torchlmb.study.year.profile import read_profile
 from torchlmb.study.year.solve import solve_year
 
@@ -51,7 +53,7 @@ class Case(NamedTuple):
     """The options with their tariff settled, and then the arguments of `bill_year`."""
 
     options: ModelOptions
-    opf: DCOPF
+    opf: PeriodOPF
     households: pd.DataFrame | Assignment
     tariff: nn.Module
     terms: Terms
@@ -76,13 +78,16 @@ def load_case(options: ModelOptions) -> Case:
     unasked = options.brackets is None and getattr(options, "by", None) != Level.BRACKET
     if unasked and brackets is not None and not any_in_common(brackets, cast(Assignment, households).groups):
         brackets = None
-    return Case(options, load_opf(options, network), households, tariff, terms, brackets, profile)
+    return Case(options, load_opf(options, network, profile), households, tariff, terms, brackets, profile)
 
 
 def load_model(options: ModelOptions) -> BurdenModel:
     """The model of a sweep, with one customer group a bus. It is calibrated at the case's own demand."""
     refuse_unused(
         options, ("profile", "profile_column"), "run, impact or export: give a sweep its hours as --scenarios"
+    )
+    refuse_unused(
+        options, ("storage",), "run, impact or export: a sweep's scenarios do not follow each other"
     )
     _, opf, households, tariff, terms, brackets, _ = load_case(options)
     if terms.has("retail_price"):
@@ -118,16 +123,19 @@ def load_network(options: ModelOptions) -> Network:
     return replace(network, generators=replace(units, minimum=np.minimum(units.minimum, 0.0)))
 
 
-def load_opf(options: ModelOptions, network: Network) -> DCOPF:
+def load_opf(options: ModelOptions, network: Network, profile: pd.Series | None) -> PeriodOPF:
     """The one place where the command line builds an OPF."""
-    return DCOPF(
-        network,
-        shedding_price=options.shedding_price,
-        flow_penalty=options.flow_penalty,
-        dc_lines=options.dc_lines,
-        losses=options.losses,
-        spread=options.spread,
-    )
+    shared: dict[str, Any] = {
+        name: getattr(options, name)
+        for name in ("shedding_price", "flow_penalty", "dc_lines", "losses", "spread")
+    }
+    shared["contingencies"] = "all" if options.n_1 else None
+    if options.storage is None:
+        return DCOPF(network, **shared)
+    if profile is None:
+        raise InputError("--storage needs --profile, the load hour by hour")
+    storage = read_storage(options.storage, network, decimal=options.decimal)
+    return Days.of(HorizonOPF(network, day_of(len(profile)), storage=storage, **shared))
 
 
 def load_profile(options: ModelOptions) -> pd.Series | None:

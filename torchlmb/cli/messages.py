@@ -27,7 +27,7 @@ MISTAKES = (InputError, InfeasibleError, SolverError, MemoryError, OSError)
 
 # The library's arguments that have a flag, and the flags that are not simply their names.
 _ARGUMENTS = {*flags_of(StudyOptions), "add_load", "add_generation", "raise_limit", "compare_sites"}
-_RENAMED = {"format": "--case-format", "columns": "--column", "keep": "--group-by"}
+_RENAMED = {"format": "--case-format", "columns": "--column", "keep": "--group-by", "contingencies": "--n-1"}
 
 # The library's advice, where it is more than the name of an argument. Each takes the fact's value.
 _REMEDIES = {
@@ -35,6 +35,7 @@ _REMEDIES = {
     "column": "--column {}=NAME",
     "costs": "Give --costs FILE, with a row a unit ({} in all)",
     "decimal": "--decimal . or --decimal ,",
+    "long horizon": "Use fewer stores, or a profile with fewer rows an hour",
     "losses": "leave out --losses",
     "mask": "",
     "minimums": "pass --zero-minimums, which lets every unit go down to zero",

@@ -115,6 +115,13 @@ class ModelOptions:
         _grid("FILE", "A table of generator, linear_cost, quadratic_cost, to replace the case's."),
     ] = None
     shedding_price: Annotated[float | None, _grid("$/MWh", "Let demand go unserved at this price.")] = None
+    n_1: Annotated[
+        bool, _grid(None, "Keep the dispatch secure against the loss of any one line.", "--n-1")
+    ] = False
+    storage: Annotated[
+        Path | None,
+        _grid("FILE", "A table of bus, power, energy and, if wanted, efficiencies. Needs --profile."),
+    ] = None
     dc_lines: Annotated[bool, _grid(None, "Dispatch the case's DC lines.", "--dc-lines")] = False
     losses: Annotated[bool, _grid(None, "Price marginal losses.", "--losses")] = False
     flow_penalty: Annotated[
@@ -160,6 +167,9 @@ class StudyOptions(ModelOptions):
     ] = None
     threshold: Annotated[
         float | None, _report("FRACTION", "The burden that counts as high. 0.06 by default.")
+    ] = None
+    emission_rates: Annotated[
+        Path | None, _report("FILE", "A table of generator, emission_rate in t/MWh, for marginal emissions.")
     ] = None
     geojson: Annotated[
         Path | None, _report("FILE", "Tract polygons for the maps: GeoJSON or a shapefile.")

@@ -11,6 +11,7 @@ from torchlmb.cli.summary import print_study, progress_bar
 from torchlmb.errors import InputError
 from torchlmb.study.analysis import Study, run_study
 from torchlmb.study.bills.terms import TERMS
+from torchlmb.study.emissions import read_emission_rates
 from torchlmb.study.folder import check_folder
 from torchlmb.study.impact import Impact
 from torchlmb.study.output import write_study
@@ -32,6 +33,9 @@ def load_study(options: StudyOptions, out: Path) -> loading.Case:
 
 
 def make_study(case: loading.Case, options: StudyOptions) -> Study:
+    rates = None
+    if options.emission_rates is not None:
+        rates = read_emission_rates(options.emission_rates, case.opf.network, decimal=options.decimal)
     with progress_bar("Solving the year") as progress:
         study = run_study(
             case.opf,
@@ -43,6 +47,7 @@ def make_study(case: loading.Case, options: StudyOptions) -> Study:
             group_by=options.group_by or (),
             threshold=THRESHOLD if options.threshold is None else options.threshold,
             progress=progress,
+            emission_rates=rates,
         )
     study.lmb.metadata["options"] |= loading.settings(case.options) | {"top_income": options.top_income}
     return study

@@ -65,6 +65,11 @@ def print_study(study: Study, impacts: Sequence[Impact], notices: list[str], out
             f"  households' bills change by {totals['household_cost']:+z,.0f} $ a year "
             f"(first-order estimate {totals['household_cost_estimate']:+z,.0f}); {totals['rise_above']:,.0f} "
             f"rise over {100 * summary.threshold:g} % and {totals['fall_below']:,.0f} fall below.\n"
+            + (
+                f"  emissions change by {totals['emissions']:+z,.0f} t a year.\n"
+                if "emissions" in totals
+                else ""
+            )
         )
     which = f"The {_MOST_ROWS} buses with the largest LMB" if len(buses) > _MOST_ROWS else "Buses by LMB"
     typer.echo(f"{which}, in % of income for 1 MW more all year:")
@@ -81,7 +86,11 @@ def _new_load(study: Study) -> str:
     where = f"{least} at every bus"
     if sites_differ(study):
         where = f"from {least} at {place(study.network, at[0])} to {most} at {place(study.network, at[-1])}"
-    return printable(f"1 MW of new load costs all households together, in $ a year, {where}.") + "\n"
+    text = f"1 MW of new load costs all households together, in $ a year, {where}."
+    if study.emission_rates is not None:
+        low, high = (f"{tonnes:z,.0f}" for tonnes in sites(study)["emissions_per_mw"].agg(["min", "max"]))
+        text += f" It adds {low if low == high else f'{low} to {high}'} t a year to emissions."
+    return printable(text) + "\n"
 
 
 def _print_table(study: Study, kind: str) -> None:

@@ -125,9 +125,12 @@ class KKT:
 
     def value_changes(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The changes in some columns for a unit more of some rows' rhs, (B, len(rows), len(columns))."""
-        size, (binds, place) = self._rows.shape[1], (self._rows[:, None] == rows[:, None]).max(-1)
-        solutions = self._inverse[self._which[:, None], place] * binds[..., None]
-        everything = solutions.new_zeros(*place.shape, len(self.matrix))
+        size, placed = (
+            self._rows.shape[1],
+            (self._system_rows[:, None] == rows[:, None]).to(self.matrix.dtype),
+        )
+        solutions = (placed @ self._inverse[:, :size]).index_select(0, self._which)
+        everything = solutions.new_zeros(*solutions.shape[:2], len(self.matrix))
         duals = _spread(everything, self._rows[:, None].expand(-1, len(rows), -1), solutions[..., :size])
         flat = solutions[..., size:] @ (self._flat[:, :, None] == columns).to(solutions.dtype)
         return flat + self._compliance[:, None, columns] * (duals @ self.matrix[:, columns])

@@ -15,15 +15,19 @@ from torchlmb.equity.model import BurdenModel
 from torchlmb.errors import InputError, check_kind
 from torchlmb.network.grid import Network
 from torchlmb.opf.dcopf import DCOPF
+from torchlmb.opf.horizon.days import Days, PeriodOPF
+from torchlmb.opf.horizon.module import HorizonOPF
 from torchlmb.opf.solution import Sensitivity
 from torchlmb.study.bills.calibration import Billed, bill_year
 from torchlmb.study.bills.customers import Customers
 from torchlmb.study.bills.terms import Terms
+from torchlmb.study.emissions import checked_rates, mean_emissions
 from torchlmb.study.jacobian import Jacobian, label
 from torchlmb.study.notices import shedding_notices
 from torchlmb.study.results import result_tables
 from torchlmb.study.who import THRESHOLD, Groupings, find_groupings
 from torchlmb.study.year.solve import ROUNDING, Progress, solve_year
+from torchlmb.tensors.modules import inherits
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,7 @@ class Study:
     # What reports and impacts read again. A study that was stored without them gets them from `complete`.
     billed: Billed = field(default=None, repr=False)  # type: ignore[assignment]
     groupings: Groupings = field(default=Groupings({}), repr=False)
+    emission_rates: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def who(self) -> pd.DataFrame:
@@ -57,7 +62,7 @@ class Study:
 
 
 def run_study(
-    opf: DCOPF,
+    opf: DCOPF | HorizonOPF,
     households: pd.DataFrame | Assignment,
     tariff: nn.Module | None = None,
     *,
@@ -73,10 +78,12 @@ def run_study(
     group_by: Iterable[str] = (),
     threshold: float = THRESHOLD,
     progress: Progress | None = None,
+    emission_rates: Any = None,
 ) -> Study:
     """Price a year of the network's demand, and find each bus's bills, burden and LMB.
 
     Args:
+        opf: a `HorizonOPF` needs `profile`, which it dispatches one horizon at a time.
         households: as from `read_income` or `assign_tracts`. The latter gives results by tract too.
         residential_share: the part of each bus's demand that households use; all of it by default.
         household_kwh: instead, a household's yearly use, from which each bus's share follows.
@@ -91,8 +98,15 @@ def run_study(
         group_by: columns of the tracts' table by which `Study.who` divides the households too.
         threshold: the burden that counts as high.
         progress: called with the number of periods that are done, and the number in all.
+        emission_rates: (K,) t/MWh, for each bus's marginal emissions.
     """
-    if not isinstance(opf, DCOPF):
+    if isinstance(opf, HorizonOPF) and not isinstance(opf, Days):
+        if not inherits(opf, HorizonOPF):
+            raise InputError(
+                f"opf is a {type(opf).__name__} with a forward of its own, which would be ignored"
+            )
+        opf = Days.of(opf)
+    if not isinstance(opf, PeriodOPF):
         raise InputError(f"opf must be a DCOPF, as in DCOPF(network), not a {type(opf).__name__}")
     terms = Terms(
         residential_share,
@@ -106,17 +120,36 @@ def run_study(
     table = terms.checked_utilities(opf.network)
     tracts = households.tracts if isinstance(households, Assignment) else None
     groupings = find_groupings(tracts, None if table is None else table["utility"], group_by, threshold)
+    rates, doubts = (None, []) if emission_rates is None else checked_rates(opf.network, emission_rates)
+    announce(doubts)
     billed = bill_year(opf, households, tariff, terms, brackets, profile, progress)
     model, year, solve, customers, notices = billed
     lmb = label(model, year.demand, solve, "demand", solve.closed_form, year)
     lmb.metadata["options"] |= {name: float(value) for name, value in terms.numbers().items()} | (
         {"calibrated": True} if terms.has("retail_price") else {}
     )
-    announce(unserved := shedding_notices(year))
-    notices = tuple(dict.fromkeys([*opf.network.notices, *notices, *unserved, *lmb.metadata["notices"]]))
+    announce(further := shedding_notices(year))
+    buses, by_tract, by_bracket = result_tables(billed)
+    if rates is not None:
+        buses["marginal_emissions"], tied = mean_emissions(year, rates)
+        buses["emissions_per_mw"] = HOURS_A_YEAR * buses["marginal_emissions"]
+        announce(tied)
+        further += [*map(str, doubts), *tied]
+    notices = tuple(dict.fromkeys([*opf.network.notices, *notices, *further, *lmb.metadata["notices"]]))
     places = customers.buses[["lat", "lon"]]
     return Study(
-        opf.network, model, year.mean(), *result_tables(billed), places, lmb, notices, billed, groupings
+        opf.network,
+        model,
+        year.mean(),
+        buses,
+        by_tract,
+        by_bracket,
+        places,
+        lmb,
+        notices,
+        billed,
+        groupings,
+        rates,
     )
 
 

@@ -11,12 +11,12 @@ from torch import Tensor
 from torchlmb.errors import InputError, argument, listing
 from torchlmb.network.grid import Floats, Network
 from torchlmb.network.names import branch_name
-from torchlmb.opf.dcopf import DCOPF
+from torchlmb.opf.horizon.days import PeriodOPF
 from torchlmb.study.places import link, place
 
 
 def checked_change(
-    opf: DCOPF, add_load: Any, add_generation: Any, raise_limit: Any
+    opf: PeriodOPF, add_load: Any, add_generation: Any, raise_limit: Any
 ) -> tuple[Floats, Floats, Floats]:
     """The MW of new load (N,), of new generation (N,), and of room on branches (M,)."""
     network = opf.network

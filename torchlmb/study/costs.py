@@ -10,7 +10,7 @@ from torchlmb.network.read import read_network
 from torchlmb.tables.table import Table, read_table
 from torchlmb.tables.text import FilePath
 
-_GENERATOR = ("generator", "gen", "unit")
+GENERATOR_COLUMNS = ("generator", "gen", "unit")
 _LINEAR = ("linear_cost", "linear_cost ($/MWh)", "c1")
 _QUADRATIC = ("quadratic_cost", "quadratic_cost ($/MW²h)", "c2")
 
@@ -24,8 +24,8 @@ def read_with_costs(
     """
     with silenced(Notice):
         unpriced = read_network(case, snapshot, linear_cost=1.0, format=format)
-    table = read_table(costs, expect=(*_GENERATOR, *_LINEAR, *_QUADRATIC), decimal=decimal)
-    order = _row_of_each_unit(table, unpriced)
+    table = read_table(costs, expect=(*GENERATOR_COLUMNS, *_LINEAR, *_QUADRATIC), decimal=decimal)
+    order = row_of_each_unit(table, unpriced)
     linear_column, quadratic_column = table.column(*_LINEAR), table.find(*_QUADRATIC)
     notices = list(table.notices)
     if quadratic_column is None:
@@ -42,8 +42,9 @@ def read_with_costs(
     )
 
 
-def _row_of_each_unit(table: Table, network: Network) -> Ints:
-    column, at = table.column(*_GENERATOR), network.bus_ids[network.generators.bus]
+def row_of_each_unit(table: Table, network: Network) -> Ints:
+    """(K,): where each unit stands in a table that must list them all."""
+    column, at = table.column(*GENERATOR_COLUMNS), network.bus_ids[network.generators.bus]
     rows = np.full(len(at), -1)
     for index, unit in enumerate(table.numbers(column, size="large")):
         if unit % 1 or not 1 <= unit <= len(at):

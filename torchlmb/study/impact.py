@@ -17,7 +17,7 @@ from torchlmb.equity.upgrades import more_room
 from torchlmb.errors import InfeasibleError, InputError, explanation
 from torchlmb.lazy import importing
 from torchlmb.network.grid import Floats
-from torchlmb.opf.dcopf import DCOPF
+from torchlmb.opf.horizon.days import PeriodOPF
 from torchlmb.study.analysis import Study, complete
 from torchlmb.study.bills.calibration import Billed, mean_price
 from torchlmb.study.bills.customers import yearly_bill
@@ -98,6 +98,9 @@ def run_impact(
         tracts = tracts[["geoid", "bus"]].assign(**compared(tracts))
     running = HOURS_A_YEAR * float(after.mean().solution.cost - year.mean().solution.cost)
     totals = _totals(study, price, estimate) | {"running_cost": running}
+    if study.emission_rates is not None:
+        output = (after.mean().solution.generation - year.mean().solution.generation).cpu().numpy()
+        totals["emissions"] = HOURS_A_YEAR * float(study.emission_rates @ output)
     announce(notices := [f"With {change}: {notice}" for notice in shedding_notices(after)])
     ends = np.concatenate([network.branches.from_bus[raised > 0], network.branches.to_bus[raised > 0]])
     places = network.bus_ids[np.union1d(np.flatnonzero(load + made), ends)]
@@ -108,7 +111,7 @@ def run_impact(
 
 @torch.no_grad()
 def solve_changed(
-    opf: DCOPF,
+    opf: PeriodOPF,
     tariff: torch.nn.Module,
     profile: Profile | None,
     condense: bool,

@@ -5,7 +5,7 @@ import pandas as pd
 
 from torchlmb.errors import argument, listing
 from torchlmb.network.grid import Flags, Network
-from torchlmb.opf.dcopf import DCOPF
+from torchlmb.opf.horizon.days import PeriodOPF
 from torchlmb.opf.solution import Sensitivity
 from torchlmb.study.year.solve import ROUNDING, Year
 
@@ -38,7 +38,7 @@ def flat_buses(sensitivity: Sensitivity) -> Flags:
     return (slope.abs() <= ROUNDING * lmp.abs().max().clamp(min=1)).cpu().numpy()
 
 
-def flat_advice(opf: DCOPF) -> str:
+def flat_advice(opf: PeriodOPF) -> str:
     """What to do about an effect that is zero because prices are a staircase."""
     if opf.options.spread is None:
         return "Set " + argument("spread") + ", such as 0.02, to count the steps by which prices rise."
@@ -46,7 +46,7 @@ def flat_advice(opf: DCOPF) -> str:
 
 
 def flat_notices(
-    opf: DCOPF, sensitivity: Sensitivity, periods: pd.DataFrame | None, diagonal: bool
+    opf: PeriodOPF, sensitivity: Sensitivity, periods: pd.DataFrame | None, diagonal: bool
 ) -> list[str]:
     """`diagonal` is whether the LMB matrix is."""
     loads = opf.network.buses.in_service & (opf.network.buses.demand > 0)

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from torchlmb.census.quantities import announce
 from torchlmb.errors import InputError, Unsolved, argument, listing, silenced
-from torchlmb.opf.dcopf import DCOPF
+from torchlmb.opf.horizon.days import Days, PeriodOPF
 from torchlmb.study.analysis import Study, sites, sites_differ
 from torchlmb.study.bills.customers import yearly_bill
 from torchlmb.study.impact import solve_changed
 from torchlmb.study.notices import flat_advice, flat_buses
 from torchlmb.study.year.profile import Profile
-from torchlmb.study.year.solve import Year, answering
+from torchlmb.study.year.solve import Year, answering, day_around, day_length
 
 TRIED_BUSES = 10
 TRIED_LEVELS = 8
@@ -37,7 +37,7 @@ def best_and_worst(study: Study, size: float) -> tuple[int, int]:
         )
     ranked = study.buses.index.get_indexer(sites(study).index)
     opf = answering(year.opf, "mask", 2 * TRIED_BUSES * (TRIED_LEVELS + 2))
-    room, sample = _room(opf), _sample(year.profile)
+    room, sample = _room(opf), _sample(year.opf, year.profile)
 
     def load(position: int) -> Tensor:
         return year.shape.new_tensor(size * (np.arange(len(room)) == position))
@@ -61,15 +61,19 @@ def best_and_worst(study: Study, size: float) -> tuple[int, int]:
     return found[0], found[1]
 
 
-def _sample(profile: Profile | None) -> Profile | None:
-    """A few levels that each stand for an equal part of the year."""
-    if profile is None or len(profile.shape) <= TRIED_LEVELS:
+def _sample(opf: PeriodOPF, profile: Profile | None) -> Profile | None:
+    """A few levels, or with storage a few days, that each stand for an equal part of the year."""
+    if profile is None or len(profile.shape) <= TRIED_LEVELS * (length := day_length(opf)):
         return profile
     middles = (np.arange(TRIED_LEVELS) + 0.5) / TRIED_LEVELS
+    if isinstance(opf, Days):
+        days = profile.shape[: len(profile.shape) // length * length].reshape(-1, length)
+        shape = days[days.mean(1).argsort()[(middles * len(days)).astype(int)]].ravel()
+        return Profile(shape, pd.RangeIndex(len(shape)))
     return Profile(np.quantile(profile.shape, middles), pd.RangeIndex(TRIED_LEVELS))
 
 
-def _room(opf: DCOPF) -> np.ndarray:
+def _room(opf: PeriodOPF) -> np.ndarray:
     """(N,) MW: the most that a bus's own lines and units could bring it beyond its load. It saves solves."""
     network = opf.network
     branches, units, room = network.branches, network.generators, -network.buses.demand
@@ -78,16 +82,19 @@ def _room(opf: DCOPF) -> np.ndarray:
     np.add.at(room, branches.from_bus, limit)
     np.add.at(room, branches.to_bus, limit)
     room[network.dc_lines.from_bus] = room[network.dc_lines.to_bus] = np.inf
+    if isinstance(opf, Days):
+        np.add.at(room, opf.storage.positions(network), opf.storage_power.detach().cpu().numpy())
     return room
 
 
-def _fits(opf: DCOPF, year: Year, more: Tensor) -> bool:
+def _fits(opf: PeriodOPF, year: Year, more: Tensor) -> bool:
     """Whether `more` (N,) MW are served at the peak and at the lowest load, and so at all between."""
     shapes = np.ones(1) if year.profile is None else year.profile.shape
     for period in dict.fromkeys((shapes.argmax(), shapes.argmin())):
+        day = day_around(opf, int(period))
         with silenced(Unsolved):
-            solution = opf(shapes[period] * opf.network.demand.to(more) + more)
-        short = solution.shed.sum() - year.periods["shed_mw"].iloc[period]
-        if not solution.solved or short > 1e-6 * more.sum():
+            solution = opf(more.new_tensor(shapes[day])[:, None] * opf.network.demand.to(more) + more)
+        short = solution.shed.sum() - year.periods["shed_mw"].iloc[day].sum()
+        if not solution.solved.all() or short > 1e-6 * more.sum():
             return False
     return True

@@ -41,7 +41,11 @@ class Offers:
         shedding_price, dc_lines = options.shedding_price, options.dc_lines
         running = np.flatnonzero(generators.in_service)
         two_way = (generators.minimum < 0) & (generators.maximum > 0) & (generators.quadratic_cost == 0)
-        curves = [segments(generators.curves[unit], split=two_way[unit]) for unit in running]
+        # An unrolled network has the same curve in every period.
+        keys = [(id(generators.curves[unit]), two_way[unit]) for unit in running]
+        distinct = dict(zip(keys, running, strict=True))
+        cut = {key: segments(generators.curves[unit], split=key[1]) for key, unit in distinct.items()}
+        curves = [cut[key] for key in keys]
         unit = np.repeat(running, [len(curve) for curve in curves])
         start, end, slope, intercept = np.concatenate([np.empty((0, 4)), *curves]).T
         first = np.isinf(start)

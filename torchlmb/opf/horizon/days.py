@@ -2,10 +2,13 @@
 
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlmb.errors import InputError
+from torchlmb.opf.dcopf import DCOPF
 from torchlmb.opf.horizon.module import HorizonOPF
 from torchlmb.opf.module import with_on_failure
 from torchlmb.opf.solution import Linearised, Sensitivity, Solution
@@ -24,6 +27,10 @@ class Days(HorizonOPF):
 
     @classmethod
     def of(cls, horizon: HorizonOPF) -> Self:
+        if np.ptp(horizon.horizon.hours):
+            raise InputError(
+                "a profile's periods are equally long, so the HorizonOPF's hours must be equal too"
+            )
         view = cls.__new__(cls)
         vars(view).update(vars(horizon), whole=horizon, _shorter={})
         return view
@@ -59,6 +66,8 @@ class Days(HorizonOPF):
     ) -> list[tuple[HorizonOPF, Tensor, dict[str, Any]]]:
         """Each horizon that is needed, with its days (D, T, N) and its keywords."""
         demand, length, parts = as_tensor("demand", demand), len(self.hours), []
+        if demand.dim() != 2 or not len(demand):
+            raise InputError(f"demand must have a row a period, (P, N), but has shape {tuple(demand.shape)}")
         rest, given = len(demand) % length, self.held() | overrides
         if len(demand) > rest:
             parts.append((self.whole, demand[: len(demand) - rest].unflatten(0, (-1, length))))
@@ -67,6 +76,10 @@ class Days(HorizonOPF):
                 self._shorter[rest] = self.whole.rebuilt(hours=self.hours[:rest])
             parts.append((self._shorter[rest], demand[None, -rest:]))
         return [(with_on_failure(opf, self.on_failure), days, given) for opf, days in parts]
+
+
+# What takes a row of demand for each period, and gives a row of results.
+PeriodOPF = DCOPF | Days
 
 
 def _by_period(opf: HorizonOPF, days: Any) -> Solution:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmb.errors import InputError, argument
+from torchlmb.errors import InputError, argument, remedy
 from torchlmb.network.columns import as_floats
 from torchlmb.network.grid import Floats, Network
 from torchlmb.network.names import unit_name
@@ -74,9 +74,10 @@ def most_periods(horizon: Horizon, options: Options) -> int:
 def check_size(horizon: Horizon, options: Options) -> None:
     """Refuse a horizon that would take too long, before anything is built."""
     if (periods := len(horizon.hours)) > (most := most_periods(horizon, options)):
+        advice = "Cut the time into days or weeks, and pass those as a batch: demand of shape (days, 24, N)"
         raise InputError(
-            f"hours has {periods:,} periods, and this network with its stores can have at most {most:,}. "
-            "Cut the time into days or weeks, and pass those as a batch: demand of shape (days, 24, N)"
+            f"the horizon has {periods:,} periods, and this network and its stores allow at most {most:,}. "
+            + remedy("long horizon", advice)
         )
 
 

@@ -17,7 +17,7 @@ from torchlmb.equity.model import BurdenModel
 from torchlmb.equity.tariffs import CostOfService, PassThrough, Wholesale
 from torchlmb.errors import InputError, Notice, argument
 from torchlmb.network.grid import Floats
-from torchlmb.opf.dcopf import DCOPF
+from torchlmb.opf.horizon.days import PeriodOPF
 from torchlmb.study.bills.customers import Customers, find_customers, yearly_bill
 from torchlmb.study.bills.plausible import adder_notices, price_notices
 from torchlmb.study.bills.terms import Terms
@@ -37,7 +37,7 @@ class Billed(NamedTuple):
 
 
 def bill_year(
-    opf: DCOPF,
+    opf: PeriodOPF,
     households: pd.DataFrame | Assignment,
     tariff: nn.Module | None,
     terms: Terms,
@@ -81,7 +81,7 @@ def check_price(customers: Customers, tariff: nn.Module, price: Floats) -> list[
 
 
 def _calibration(
-    opf: DCOPF, tariff: nn.Module, customers: Customers, terms: Terms
+    opf: PeriodOPF, tariff: nn.Module, customers: Customers, terms: Terms
 ) -> Callable[[Year, list[str]], nn.Module]:
     """Check the terms now, since solving may take minutes. The result gives the tariff for a solved year."""
     if not (inherits(tariff, PassThrough) or inherits(tariff, CostOfService)):

@@ -78,6 +78,8 @@ def render(
             "flat": int(ranked["flat"].sum()),
             "most": ranked[::-1][:shown].to_dict("records"),
             "least": ranked[:shown].to_dict("records"),
+            "emit": study.emission_rates is not None
+            and ranked.sort_values("emissions_per_mw", kind="stable").iloc[[0, -1]].to_dict("records"),
             "median": ranked["household_cost_per_mw"].median(),
         },
         flat_advice=_with_flags(flat_advice(year.opf)),

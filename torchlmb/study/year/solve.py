@@ -12,16 +12,16 @@ from torch import Tensor, nn
 
 from torchlmb.equity.burden import HOURS_A_YEAR, EnergyBurden
 from torchlmb.equity.linearisation import Linearisation
-from torchlmb.errors import InfeasibleError, Unsolved, silenced
+from torchlmb.errors import InfeasibleError, InputError, Unsolved, argument, silenced
 from torchlmb.network.grid import Floats
-from torchlmb.opf.dcopf import DCOPF
 from torchlmb.opf.failure import OnFailure
+from torchlmb.opf.horizon.days import Days, PeriodOPF
 from torchlmb.opf.solution import Linearised, Sensitivity
 from torchlmb.qp.program import OPTIMAL
 from torchlmb.qp.solver import MUCH_WORK, SCENARIOS_A_WINDOW, Search
 from torchlmb.study.year.condense import LEAST_VARIANCE, Condenser, averaged
 from torchlmb.study.year.profile import Profile
-from torchlmb.study.year.unsolved import unsolved
+from torchlmb.study.year.unsolved import unsolved, unsolved_day
 from torchlmb.tensors.modules import provides
 from torchlmb.tensors.room import require_room
 
@@ -39,7 +39,7 @@ ROUNDING = 1e-12
 class Year:
     """P periods whose bills are those of the whole year. A snapshot has no axis P."""
 
-    opf: DCOPF
+    opf: PeriodOPF
     profile: Profile | None
     condensed: bool  # if not, the periods are the profile's own
     shape: Tensor  # (P,): the case's demand is multiplied by this
@@ -73,8 +73,8 @@ class Year:
         if self.profile is None or not self.condensed:
             yield self.demand, lambda prices: prices
             return
-        shape, hours, _ = _levels(self.profile, self.shape.device)
-        part, size = hours / hours.sum(), _chunk_size(_entries(self.opf) * _windows(self.opf), entries)
+        shape, hours, _ = _levels(self.opf, self.profile, self.shape.device)
+        part, size = hours / hours.sum(), _chunk_size(self.opf, _entries(self.opf) * _windows(self.opf), entries)
         middle = part @ shape
         variance = part @ (shape - middle) ** 2
         slope = (shape - middle) / variance if variance > LEAST_VARIANCE else torch.zeros_like(shape)
@@ -83,12 +83,12 @@ class Year:
             yield some[:, None] * self.opf.network.demand.to(shape), mix.matmul
 
 
-def can_condense(opf: DCOPF, tariff: Any) -> bool:
+def can_condense(opf: PeriodOPF, tariff: Any) -> bool:
     """Whether two periods can stand for the year."""
     return provides(opf, "linearise") and provides(tariff, "is_steady") and tariff.is_steady()
 
 
-def answering(opf: DCOPF, on_failure: OnFailure, count: int = 1) -> DCOPF:
+def answering(opf: PeriodOPF, on_failure: OnFailure, count: int = 1) -> PeriodOPF:
     """The OPF, or a copy of it, that fails in this way and suits about `count` scenarios."""
     # Left to itself it would find out that the job is large only after a slow start.
     large = count * _windows(opf) * len(opf.network.bus_ids) > MUCH_WORK
@@ -102,7 +102,7 @@ def answering(opf: DCOPF, on_failure: OnFailure, count: int = 1) -> DCOPF:
 
 @torch.no_grad()
 def solve_year(
-    opf: DCOPF,
+    opf: PeriodOPF,
     profile: Profile | None,
     *,
     condense: bool = True,
@@ -114,22 +114,32 @@ def solve_year(
     own = opf.network.demand.to(opf.flow_limit.device)
     limit = overrides.get("flow_limit", opf.flow_limit)
     if profile is None:
+        if isinstance(opf, Days):
+            raise InputError(
+                argument("storage") + " and ramps need " + argument("profile") + ", the load hour by hour"
+            )
         solved, hours = opf.linearise(own + added, **overrides), own.new_tensor(HOURS_A_YEAR)
         if solved.status != OPTIMAL:
             raise InfeasibleError('the OPF has no solution; on_failure="raise" gives the cause')
         table, full = _described(opf, solved.sensitivity, own + added, limit)
         return Year(opf, None, False, own.new_ones(()), hours, solved, table, HOURS_A_YEAR * full[0])
 
-    levels, hours, level_of = _levels(profile, own.device)
+    levels, hours, level_of = _levels(opf, profile, own.device)
     masking = answering(opf, "mask", len(levels))
 
     def solve(shape: Tensor) -> Linearised:
         with silenced(Unsolved):
             return masking.linearise(shape[..., None] * own + added, **overrides)
 
-    def checked(shape: Tensor) -> Linearised:
+    def checked(shape: Tensor, first: int = 0) -> Linearised:
         solved = solve(shape)
-        if (missing := solved.status != OPTIMAL).any():
+        if (missing := solved.status != OPTIMAL).any() and isinstance(opf, Days):
+            period = first + int(missing.byte().argmax())
+            day = own.new_tensor(profile.shape[day_around(opf, period)])[:, None]
+            raise unsolved_day(
+                profile, period, lambda: answering(opf, "raise")(day * own + added, **overrides)
+            )
+        if missing.any():
             raise unsolved(
                 profile,
                 int(np.argmax(profile.shape == float(shape[missing][0]))),
@@ -139,8 +149,9 @@ def solve_year(
         return solved
 
     # If any load is infeasible then the lowest or the highest is, so there is no need to wait for the error.
-    checked(levels[-1:])
-    checked(levels[:1])
+    if not isinstance(opf, Days):
+        checked(levels[-1:])
+        checked(levels[:1])
     if not condense:
         shape, hours = levels[level_of], own.new_full(level_of.shape, HOURS_A_YEAR / len(level_of))
         advice = "This tariff or OPF needs the whole year at once: use a shorter profile."
@@ -150,18 +161,18 @@ def solve_year(
         table.index = profile.labels
         return Year(opf, profile, False, shape, hours, solved, table, hours.cpu().numpy() @ full)
 
-    condenser, tables, full_hours, done, size = Condenser(), [], np.zeros(len(limit)), 0, 1
+    condenser, tables, full_hours, done, size = Condenser(), [], np.zeros(len(limit)), 0, day_length(opf)
     # The compiled search keeps no pieces of a window, but hands back the periods that shed load.
     light = masking.search == "compiled" and own.is_cpu and opf.options.shedding_price is None
     each = _entries(opf) * (1 if light and opf.options.ordinary else _windows(opf))
     while done < len(levels):
         shape, durations = levels[done : done + size], hours[done : done + size]
-        sensitivity = checked(shape).sensitivity
+        sensitivity = checked(shape, done).sensitivity
         condenser.add(sensitivity, shape, durations)
         table, full = _described(opf, sensitivity, shape[:, None] * own + added, limit)
         tables.append(table)
         full_hours += durations.cpu().numpy() @ full
-        done, size = done + len(shape), _chunk_size(each + len(sensitivity.rows) ** 2, CHUNK_ENTRIES)
+        done, size = done + len(shape), _chunk_size(opf, each + len(sensitivity.rows) ** 2, CHUNK_ENTRIES)
         if progress is not None:
             progress(int((level_of < done).sum()), len(level_of))
     shape, hours, sensitivity = condenser.result()
@@ -176,31 +187,46 @@ def at_limit(flow: Tensor, limit: Tensor) -> Tensor:
     return (flow >= limit * (1 - 1e-9)) & (flow > 0)
 
 
-def _levels(profile: Profile, device: torch.device) -> tuple[Tensor, Tensor, np.ndarray]:
+def day_length(opf: PeriodOPF) -> int:
+    """How many periods are dispatched together."""
+    return len(opf.hours) if isinstance(opf, Days) else 1
+
+
+def day_around(opf: PeriodOPF, period: int) -> slice:
+    """The periods that are dispatched with this one."""
+    first = period - period % day_length(opf)
+    return slice(first, first + day_length(opf))
+
+
+def _levels(opf: PeriodOPF, profile: Profile, device: torch.device) -> tuple[Tensor, Tensor, np.ndarray]:
     """Each shape once, with its hours, and each period's place among them.
 
-    In rising order neighbours share their binding limits, so a solve starts all but finished.
+    In rising order neighbours share their binding limits, so a solve starts all but finished. Coupled periods
+    keep their own order.
     """
+    if isinstance(opf, Days):
+        shape = torch.tensor(profile.shape, device=device)
+        return shape, torch.full_like(shape, HOURS_A_YEAR / len(shape)), np.arange(len(shape))
     levels, level_of, count = np.unique(profile.shape, return_inverse=True, return_counts=True)
     hours = count * HOURS_A_YEAR / len(level_of)
     return torch.tensor(levels, device=device), torch.tensor(hours, device=device), level_of
 
 
-def _entries(opf: DCOPF) -> int:
+def _entries(opf: PeriodOPF) -> int:
     return len(opf.network.bus_ids) + len(opf.flow_limit) + len(opf.generation_max)
 
 
-def _windows(opf: DCOPF) -> int:
+def _windows(opf: PeriodOPF) -> int:
     """How many plain scenarios one period is worth."""
     return 1 if opf.options.spread is None else SCENARIOS_A_WINDOW
 
 
-def _chunk_size(each: int, entries: int) -> int:
-    return min(max(entries // each, 1), MOST_IN_A_CHUNK)
+def _chunk_size(opf: PeriodOPF, each: int, entries: int) -> int:
+    return day_length(opf) * min(max(entries // (each * day_length(opf)), 1), MOST_IN_A_CHUNK)
 
 
 def _described(
-    opf: DCOPF, sensitivity: Sensitivity, demand: Tensor, limit: Tensor
+    opf: PeriodOPF, sensitivity: Sensitivity, demand: Tensor, limit: Tensor
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows of periods.csv for a batch, and whether each branch is full, (B, M)."""
     solution, branches = sensitivity.solution, sensitivity.monitored

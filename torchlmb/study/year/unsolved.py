@@ -33,6 +33,20 @@ def unsolved(
     return SolverError(f"In {where}the OPF was neither solved nor shown to be infeasible")
 
 
+def unsolved_day(
+    profile: Profile, period: int, attempt: Callable[[], object]
+) -> InfeasibleError | SolverError:
+    """The same for coupled periods. `attempt` raises the error of the day that starts with `period`."""
+    where = f"In the day that starts with {profile.name(period)}, whose own periods count from 0, "
+    try:
+        attempt()
+    except SolverError as error:
+        return SolverError(where + explanation(error))
+    except InfeasibleError as error:
+        return InfeasibleError(where + explanation(error), [(period,)])
+    return SolverError(where + "the OPF was neither solved nor shown to be infeasible")
+
+
 def _outside(profile: Profile, solves: Callable[[float], bool]) -> np.ndarray | None:
     """The infeasible periods. The feasible loads form an interval, so bisection finds its ends."""
     levels = np.unique(profile.shape).tolist()
