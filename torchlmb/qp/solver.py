@@ -82,7 +82,7 @@ class Solver:
     def compiles(self, count: int, training: bool = False, windows: bool = False) -> bool:
         """Whether the compiled search should take on `count` more scenarios. It depends on no clock."""
         work, trained = self.work
-        work += WORK_A_CALL + count * (100 + len(self.formulation.direction)) * (
+        work += WORK_A_CALL + count * self.formulation.effort * (100 + len(self.formulation.direction)) * (
             SCENARIOS_A_WINDOW if windows else 1
         )
         self.work = work, trained + (count + 7) * training

@@ -33,6 +33,8 @@ class DCFormulation:
     Only one that is `variable` can be `varied`.
     """
 
+    effort = 1
+
     def __init__(
         self,
         topology: Topology,

@@ -124,6 +124,8 @@ class HorizonFormulation(DCFormulation):
             horizon.network, horizon.hours, horizon.storage, options.constraints, device
         )
         super().__init__(topology, options, base_flow, device, variable)
+        # Both the pivots and the rows that each one touches grow with the periods.
+        self.effort = 3 * self.periods**2
         self.weights = self.constraints.period_weights
         self.cap = self.cap * self.weights.repeat(len(horizon.network.bus_ids))
 
