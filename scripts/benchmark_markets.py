@@ -189,8 +189,11 @@ def scigrid() -> None:
     solution = found[0]
     print(f"scigrid-de: {seconds:.0f} s, peak {peak_gb():.1f} GB, smooth: {solution.smooth}", flush=True)
     logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore", FutureWarning)
     theirs = pypsa.Network(folder)
-    seconds = timed(lambda: theirs.optimize(solver_options={"output_flag": False, "threads": 1}))
+    seconds = timed(
+        lambda: theirs.optimize(io_api="direct", solver_options={"output_flag": False, "threads": 1})
+    )
     gap = np.abs(solution.lmp.numpy() - theirs.buses_t.marginal_price[list(network.buses.names)].to_numpy())
     print(f"PyPSA: {seconds:.0f} s. Costs agree to {abs(float(solution.cost) / theirs.objective - 1):.1e}")
     print(
@@ -206,6 +209,7 @@ def growth() -> None:
 def prepared(part: Callable[..., None], *arguments: int) -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", torchlmb.Notice)
+    warnings.filterwarnings("always", "a backend failed")
     part(*arguments)
     sys.stdout.flush()
 

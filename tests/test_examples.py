@@ -47,5 +47,4 @@ def test_each_plan_of_batteries_wins_on_its_own_goal():
     cheapest, fairest = example["outcomes"]["cost"], example["outcomes"]["tail"]
     assert cheapest[0] < fairest[0]
     assert fairest[1] < cheapest[1]
-    spent = example["PRICES"] * torch.stack(list(example["plan"].values()))
-    assert float(spent.sum()) == pytest.approx(example["BUDGET"])
+    assert example["plans"]["tail"][1].sum() > example["plans"]["cost"][1].sum() + 1

@@ -41,3 +41,13 @@ def test_links(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
             ]
+
+
+def test_the_pages_on_markets():
+    names = run("docs/security.md")
+    assert names["secure"].solution.lmp.tolist() == pytest.approx([17, 40])
+    assert (names["secure"].monitored.tolist(), names["secure"].outages.tolist()) == ([-1, 0], [-1, 1])
+    assert names["limited"].shadow_prices.tolist() == pytest.approx([29, 0])
+    assert names["cases"].lmp[2].tolist() == pytest.approx([12, 50])
+    names = run("docs/horizons.md")
+    assert names["solution"].lmp[:, 1].tolist() == pytest.approx([28.4634, 35.14])

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchlmb.errors import InputError, Notice, argument, remedy, silenced
-from torchlmb.opf.dc import inputs, results, shortcut
+from torchlmb.opf.dc import results, shortcut
 from torchlmb.opf.dc.inputs import KEYWORDS, Keywords
 from torchlmb.opf.dc.results import Found, Shaped
+from torchlmb.opf.dc.values import check_demand, check_keywords
 from torchlmb.opf.engine import Engine
 from torchlmb.opf.module import OPF, plain_base_flow
 from torchlmb.opf.solution import Linearised, Sensitivity, Solution
@@ -143,9 +144,9 @@ class DCOPF(OPF):
         shared = batch.numel() and all(len(value) == 1 for value in scenarios.data)
         with solver.lock:
             known = solver.knows(scenarios)
-            inputs.check_demand(self.network, scenarios.parameter, batch)
+            check_demand(self.network, scenarios.parameter, batch)
             if not known:
-                inputs.check_keywords(self.network, scenarios.data, batch)
+                check_keywords(self.network, scenarios.data, batch)
             if formulation.spread is not None:
                 optimum, derivative = solver.expect(scenarios, formulation.spread)
             elif only_demand and shared and formulation.corners is None:

@@ -69,7 +69,10 @@ def switched_engine(
 
 def _start_from_others(engine: Engine, others: list[Engine]) -> None:
     """Once the `CvxpyLayer` has started a module, it is only the fallback for other topologies."""
-    mine, started = engine.formulation.topology, [each for each in others if each.solver.memory.scenarios]
+    mine, started = (
+        engine.formulation.topology,
+        [each for each in others if len(each.solver.memory.regimes.state)],
+    )
     for other in reversed(started):
         theirs = other.formulation.topology
         if np.array_equal(mine.in_service, theirs.in_service) and np.array_equal(mine.tie, theirs.tie):

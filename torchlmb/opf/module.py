@@ -24,6 +24,7 @@ from torchlmb.opf.dc.formulation import DCFormulation
 from torchlmb.opf.dc.inputs import KEYWORDS, Keywords, Options, RowKeywords, Switching
 from torchlmb.opf.dc.outages import bridge_notice, tell_of_new_bridges
 from torchlmb.opf.dc.results import Found, Shaped
+from torchlmb.opf.dc.values import check_demand, check_keywords, check_switching
 from torchlmb.opf.engine import Engine, switched_engine
 from torchlmb.opf.failure import OnFailure, report_unsolved
 from torchlmb.opf.switching import Call, Group, grouped, solve_in_groups, sources
@@ -228,7 +229,7 @@ class OPF(Float64Module):
         network, device = self._topology.network, scenarios.parameter.device
         self._check(scenarios, batch)
         if switching is not None:
-            inputs.check_switching(network, switching, batch)
+            check_switching(network, switching, batch)
         flow = None if base_flow is None else base_flow.to(device, torch.float64, copy=True)
         formulate = partial(self._formulate, base_flow=flow, device=device, variable=True)
         groups, causes, status = [], {}, torch.zeros(batch.numel(), dtype=torch.long, device=device)
@@ -274,8 +275,8 @@ class OPF(Float64Module):
 
     def _check(self, scenarios: Scenarios, batch: torch.Size) -> None:
         """Refuse values that mean nothing."""
-        inputs.check_demand(self.network, scenarios.parameter, batch)
-        inputs.check_keywords(self.network, scenarios.data, batch)
+        check_demand(self.network, scenarios.parameter, batch)
+        check_keywords(self.network, scenarios.data, batch)
 
     def _flows_of_losses(self) -> Tensor | None:
         return plain_base_flow(self)

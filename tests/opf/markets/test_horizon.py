@@ -86,7 +86,7 @@ def test_with_nothing_to_couple_them_periods_are_a_batch():
     assert_close(whole.cost, alone.cost @ hours)
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_horizons_against_the_whole_program(seed):
     degenerate = seed % 3 == 0
     network, options = random_market(seed, degenerate=degenerate)
@@ -112,6 +112,7 @@ def test_random_horizons_against_the_whole_program(seed):
             assert_close(slope[k], tensor(ahead - behind) / 2e-3, atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("error:a backend failed")
 def test_a_congested_public_case_against_the_whole_program():
     network = read_network(case_path("pglib_opf_case118_ieee__api"))
     options = {

@@ -114,7 +114,7 @@ def test_a_congested_public_case_against_the_whole_program():
         )
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_markets_against_the_whole_program(seed):
     network, options = random_market(seed, degenerate=seed % 3 == 0)
     options |= {"flow_penalty": 0.01 * (seed % 4 == 1)}

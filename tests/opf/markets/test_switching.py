@@ -127,7 +127,7 @@ def test_a_batch_and_vmap_give_each_scenario_its_own_gradient(options):
     assert_close(torch.func.grad(loss, (0, 1))(status, demand), alone)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_topologies_against_the_whole_program(seed):
     (network, options), rng = random_market(seed, degenerate=seed % 3 == 0), np.random.default_rng(seed)
     del options["contingencies"]

@@ -20,6 +20,8 @@ from torchlmb.qp.tolerances import FAR
 # cvxpy forms a dense table of the objective's variables by all the parameters. Past this many entries,
 # the costs enter through constraints instead.
 DENSE_OBJECTIVE = 2_000_000
+# cvxpy's memory for a product of a parameter and a variable grows with the square of their size.
+BLOCK = 1000
 # An interior-point method cannot weigh costs that are further from the marginal one than this.
 WIDEST_COSTS = 1e6
 
@@ -97,27 +99,41 @@ class Answer(NamedTuple):
 
 
 class Layer:
-    """The program for one backend, with the rows of `labels` and those bounds that `finite` marks."""
+    """The program for one backend, with the rows of `labels` and those bounds that `finite` marks.
 
-    def __init__(self, formulation: DCFormulation, backend: str, labels: Tensor, finite: list[Flags]) -> None:
-        self._formulation, self.labels, self.finite = formulation, labels, finite
+    A large one has curvature only at the offers that `curved` marks.
+    """
+
+    def __init__(
+        self, formulation: DCFormulation, backend: str, labels: Tensor, finite: list[Flags], curved: Flags
+    ) -> None:
+        self._formulation, self._labels, self.finite = formulation, labels, finite
         buses, offers = formulation.offers.placement.shape
         amounts = cp.Variable(offers)
-        load, slope = cp.Parameter(buses), cp.Parameter(offers)
-        curvature, tau = cp.Parameter(offers, nonneg=True), cp.Parameter(nonneg=True)
+        load, slope, tau = cp.Parameter(buses), cp.Parameter(offers), cp.Parameter(nonneg=True)
 
         flow, limited, balance, constraints = grid(formulation, labels, amounts, -load)
         amount_bounds, amount_limits = _between(amounts, *finite[:2])
         flow_bounds, flow_limits = _between(limited, *finite[2:])
-        parameters = [load, curvature, slope, *amount_bounds, *flow_bounds]
+        parameters = [load, slope, *amount_bounds, *flow_bounds]
 
-        self._rooted = offers * sum(parameter.size for parameter in parameters) > DENSE_OBJECTIVE
-        if self._rooted:  # `curvature` is then given as its square root
+        self._rooted = offers * (offers + sum(parameter.size for parameter in parameters)) > DENSE_OBJECTIVE
+        self._curved = curved | (not self._rooted)
+        self._curved[0] = True  # the backends expect a quadratic term
+        bent = np.flatnonzero(self._curved)
+        self._blocks = [bent[start : start + BLOCK] for start in range(0, len(bent), BLOCK)]
+        curvatures = [cp.Parameter(len(block), nonneg=True) for block in self._blocks]
+        parameters += curvatures
+        if self._rooted:  # the curvature is then given as its square root
             spend = cp.Variable()
             constraints.append(spend == slope @ amounts)
-            cost = cp.sum_squares(cp.multiply(curvature, amounts)) / 2 + spend
+            roots = (
+                cp.multiply(root, amounts[block])
+                for root, block in zip(curvatures, self._blocks, strict=True)
+            )
+            cost = sum((cp.sum_squares(each) / 2 for each in roots), spend)
         else:
-            cost = curvature @ cp.square(amounts) / 2 + slope @ amounts
+            cost = curvatures[0] @ cp.square(amounts) / 2 + slope @ amounts
         if formulation.options.flow_penalty:
             weights = np.resize(period_weights(formulation.topology.network), flow.size)
             cost += tau * cp.sum_squares(cp.multiply(np.sqrt(weights), flow)) / 2
@@ -128,6 +144,11 @@ class Layer:
         # cvxpy drops a variable of size zero, so with no branches any other fills its place.
         results = [amounts, flow if flow.size else amounts, *duals]
         self._layer = CvxpyLayer(problem, parameters, results, **layer_arguments(backend))
+
+    def suits(self, labels: Tensor, finite: list[Flags], curved: Flags) -> bool:
+        """Whether it states what one built for these would."""
+        same = torch.equal(labels, self._labels) and all(map(np.array_equal, finite, self.finite))
+        return same and not (curved & ~self._curved).any()
 
     def __call__(self, load: Tensor, terms: Terms, bounds: list[Tensor]) -> Answer:
         """Solve a batch, on the host. Gradients pass back through the backend."""
@@ -148,9 +169,9 @@ class Layer:
         pairs = zip(bounds, map(np.flatnonzero, self.finite), strict=True)
         parameters = [
             load / unit,
-            curvature,
             (terms.slope / price).clamp(-WIDEST_COSTS, WIDEST_COSTS),
             *(bound[:, kept.tolist()].clamp(-far, far) / unit for bound, kept in pairs if len(kept)),
+            *(curvature[:, block.tolist()] for block in self._blocks),
             *([penalty * unit / price[:, 0]] if penalty else []),
         ]
         results = self._layer(*(p.expand(len(load), *p.shape[1:]).cpu() for p in parameters))

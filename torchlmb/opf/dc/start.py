@@ -107,11 +107,9 @@ class Layers:
     def _solve(self, backend: str, scenarios: Scenarios, labels: Tensor) -> Answer:
         load, terms, bounds = data(self._formulation, scenarios, labels)
         finite = [bound.isfinite().any(0).cpu().numpy() for bound in bounds]
-        layer = self._built.get(backend)
-        if layer is None or not (
-            torch.equal(labels, layer.labels) and all(map(np.array_equal, finite, layer.finite))
-        ):
-            layer = self._built[backend] = Layer(self._formulation, backend, labels, finite)
+        layer, curved = self._built.get(backend), (terms.curvature > 0).any(0).cpu().numpy()
+        if layer is None or not layer.suits(labels, finite, curved):
+            layer = self._built[backend] = Layer(self._formulation, backend, labels, finite, curved)
         return layer(load, terms, bounds)
 
     def _plausible(self, scenario: Scenarios, answer: Answer) -> bool:

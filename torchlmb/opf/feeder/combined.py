@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlmb.errors import InfeasibleError, InputError, Notice, SolverError, explanation, listing, silenced
-from torchlmb.opf.dc import inputs
+from torchlmb.opf.dc.values import check_keywords
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.opf.failure import OnFailure, report
 from torchlmb.opf.feeder.coupling import Coupling, Loads
@@ -150,7 +150,7 @@ class CombinedOPF(nn.Module):
             demand.isfinite(), demand, "demand", "must be finite", lambda at: f"bus {self.labels[at]}", batch
         )
         loads = self._loads(demand, *terms)
-        inputs.check_keywords(self.transmission.network, loads.grid.data, batch)
+        check_keywords(self.transmission.network, loads.grid.data, batch)
         with silenced(Notice, "the linearised losses"):  # trial prices are no operating point
             found = find_equilibrium(
                 lambda rows, price: coupling.mismatch(loads.take(rows), price), coupling.first_guess(loads)

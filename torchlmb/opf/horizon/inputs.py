@@ -14,6 +14,7 @@ from torchlmb.network.grid import Floats, Network
 from torchlmb.network.names import unit_name
 from torchlmb.opf.dc import inputs
 from torchlmb.opf.dc.inputs import Options, RowKeywords, Switching
+from torchlmb.opf.dc.values import check_demand, check_keywords
 from torchlmb.opf.horizon.formulation import Horizon, HorizonKeywords
 from torchlmb.opf.switching import Call, sources
 from torchlmb.qp.formulation import Scenarios
@@ -31,7 +32,7 @@ INPUTS = inputs.INPUTS | WHOLE_HORIZON
 # The program is dense. It has a row for each island, store and constraint in each period, and more as limits
 # bind, by a column for each offer and bus in each period. These bound the former rows, and their entries.
 MOST_ROWS = 1500
-MOST_ENTRIES = 100_000_000
+MOST_ENTRIES = 80_000_000
 
 
 def checked_hours(hours: Any) -> Floats:
@@ -135,8 +136,8 @@ def gather(
 def check(horizon: Horizon, unrolled: Network, scenarios: Scenarios, batch: torch.Size) -> None:
     """Refuse numbers that mean nothing. `unrolled` has no stores."""
     keywords, storage = scenarios.data, horizon.storage
-    inputs.check_demand(unrolled, scenarios.parameter, batch)
-    inputs.check_keywords(unrolled, RowKeywords._make(keywords[: len(RowKeywords._fields)]), batch)
+    check_demand(unrolled, scenarios.parameter, batch)
+    check_keywords(unrolled, RowKeywords._make(keywords[: len(RowKeywords._fields)]), batch)
     power, energy = keywords.storage_power, keywords.storage_energy
     for ok, value, name, rule in (
         (power >= 0, power, "storage_power", "must be 0 or more"),
