@@ -329,6 +329,8 @@ def with_on_failure(model: Model, on_failure: OnFailure) -> Model:
     """A view of the same model that treats failure in the given way."""
     view: Any = copy.copy(model)
     view.on_failure = on_failure
+    if isinstance(model, OPF):  # a copy would start again from the `CvxpyLayer`
+        view._engines = model._engines
     return view
 
 

@@ -54,6 +54,13 @@ def test_a_tie_gives_a_notice_only_if_it_decides():
     assert_close(marginal_emissions(opf, [20, 100], [0.5, 0.5]), tensor([0.5, 0.5]))
 
 
+def test_the_search_for_ties_starts_from_the_modules_own_regimes(monkeypatch):
+    opf = DCOPF(two_buses())
+    opf([20, 100])
+    monkeypatch.setattr("torchlmb.opf.engine.Engine.of", None)
+    assert_close(marginal_emissions(opf, [20, 90], [1, 0.5]), tensor([1, 0.5]))
+
+
 def test_batches_masks_transforms_and_devices():
     opf, rate = DCOPF(two_buses(), on_failure="mask"), tensor([1, 0.4])
     limits, demand = tensor([[50], [500]]), tensor([20, 300])

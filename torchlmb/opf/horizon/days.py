@@ -75,7 +75,12 @@ class Days(HorizonOPF):
             if rest not in self._shorter:
                 self._shorter[rest] = self.whole.rebuilt(hours=self.hours[:rest])
             parts.append((self._shorter[rest], demand[None, -rest:]))
-        return [(with_on_failure(opf, self.on_failure), days, given) for opf, days in parts]
+        return [(self._like_this(opf), days, given) for opf, days in parts]
+
+    def _like_this(self, horizon: HorizonOPF) -> HorizonOPF:
+        view = with_on_failure(horizon, self.on_failure)
+        view.search = self.search
+        return view
 
 
 # What takes a row of demand for each period, and gives a row of results.

@@ -74,7 +74,10 @@ class Year:
             yield self.demand, lambda prices: prices
             return
         shape, hours, _ = _levels(self.opf, self.profile, self.shape.device)
-        part, size = hours / hours.sum(), _chunk_size(self.opf, _entries(self.opf) * _windows(self.opf), entries)
+        part, size = (
+            hours / hours.sum(),
+            _chunk_size(self.opf, _entries(self.opf) * _windows(self.opf), entries),
+        )
         middle = part @ shape
         variance = part @ (shape - middle) ** 2
         slope = (shape - middle) / variance if variance > LEAST_VARIANCE else torch.zeros_like(shape)
