@@ -130,6 +130,26 @@ def test_the_best_and_the_worst_site(cli):
     assert cli(f"impact two.m --income income.csv {REAL} --compare-sites 10 --out out").status == 0
     assert_allclose(table("impact_best")["monthly_bill_after"], MONTHLY + np.array([0.5, 0]))
     assert_allclose(table("impact_worst")["monthly_bill_after"], MONTHLY + np.array([0, 1]))
+    assert "at bus 3, the worst site" in page()
+
+
+def test_sites_are_compared_where_the_first_mw_costs_nothing(cli, monkeypatch):
+    Path("costs.csv").write_text(LINEAR)
+    Path("two.m").write_text(CASE.replace("0.1 0 50", "0.1 0 105"))
+    line = f"impact two.m --income income.csv --costs costs.csv {REAL} --compare-sites 10 --out out"
+    assert "+9,600,000 $ a year (first-order estimate +0, no finding: flat costs)" in cli(line).out
+    assert_allclose(table("impact_best")["monthly_bill_after"], 100)
+    assert_allclose(table("impact_worst")["monthly_bill_after"], [100, 110])  # the line fills: 20 $/MWh more
+    monkeypatch.setattr("torchlmb.study.siting.MOST_UNRANKED", 1)
+    assert "2 are too many to try. Set --spread" in cli(line).err
+
+
+def test_flat_periods_are_counted_beside_the_cost_of_new_load(cli):
+    Path("hours.csv").write_text(HOURS)
+    Path("costs.csv").write_text("generator,linear_cost,quadratic_cost\n1,10,0\n2,30,0.1\n")
+    Path("two.m").write_text(CASE.replace("0.1 0 50", "0.1 0 0").replace("1 200 0;\n3", "1 100 0;\n3"))
+    cli(f"{RUN} {REAL} --costs costs.csv --profile hours.csv")
+    assert page().index("understated: costs are flat in 1 of the 2 periods") < page().index("Who bears")
 
 
 def test_a_sweep_is_calibrated_on_the_case_and_knows_its_terms(cli):
@@ -149,6 +169,7 @@ def test_flat_costs_are_no_finding_until_there_is_a_spread(cli):
     case = f"two.m --income income.csv --costs costs.csv {REAL}"
     out = cli(f"run {case} --out out").out
     assert "0.00 *" in out
+    assert table()["note"].str.contains("no finding, as costs are flat here: set --spread").all()
     assert "* No finding, as costs are flat there. Set --spread" in out
     assert '>0 <a class="range" href="#flat">no finding</a>' in page()
     assert "no finding" in json.loads(Path("out/study.json").read_text())["notices"][1]
@@ -158,6 +179,7 @@ def test_flat_costs_are_no_finding_until_there_is_a_spread(cli):
     assert "try a wider one" in cli(f"run {case} --spread 0.01 --out out").out
 
     assert "finding" not in cli(f"run {case} --spread 0.1 --out out").out
+    assert "note" not in table()
     slope = 20 * (1 - 5 / 12) / 12  # the step, times the density 5 MW into a window of 12
     assert_allclose(table()["household_cost_per_mw"], HOUSEHOLDS.sum() * 6 * slope)
     assert "uncertain by up to 10 % of the grid file's loads" in page()
@@ -237,6 +259,8 @@ IMPACT = RUN.replace("run", "impact")
         (f"{IMPACT} --raise-limit 2=1", "rows are 1 to 1"),
         (f"{IMPACT} --raise-limit 3-4=1", "joins bus 3 and 4"),
         (f"{IMPACT} --add-load 3=500", "With 500 MW of new load at bus 3: the OPF is infeasible"),
+        (f"{IMPACT} --add-generation 3=500", "add less, since new generation is never turned down"),
+        (f"{RUN} --utilities priced.csv --tariff wholesale", "the retail_price of a table sets the adder"),
         (f"{IMPACT} --compare-sites 5 --costs costs.csv", "same at every bus. Set --spread"),
     ],
     ids=lambda value: value[-25:],
@@ -244,6 +268,7 @@ IMPACT = RUN.replace("run", "impact")
 def test_a_mistake_is_one_line_and_writes_nothing(cli, line, words):
     Path("costs.csv").write_text(LINEAR)
     Path("odd.csv").write_text("bus,utility,retail_price\n3,A,20\n7,A,21\n")
+    Path("priced.csv").write_text("bus,utility,retail_price\n3,A,20\n7,A,20\n")
     result = cli(line)
     assert (result.status, result.out, result.err.count("\n")) == (1, "", 1)
     assert words in result.err

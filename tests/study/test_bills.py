@@ -14,6 +14,7 @@ from tests.study.files import DEMAND, GEOIDS, HOUSEHOLDS, INCOME, LMP, SLOPE
 from torchlmb import DCOPF, CostOfService, InputError, PassThrough, Wholesale, run_study
 from torchlmb.study.analysis import complete
 from torchlmb.study.bills.utilities import read_utilities
+from torchlmb.study.overview import cautions
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlmb.Notice")
 
@@ -108,6 +109,8 @@ def test_use_by_tract_and_a_discount(tracts):
     assert_allclose(study.tracts["lmb"], paid * mwh / DEMAND[[0, 1, 1]] * [119, 160, 160] / INCOMES)
     assert_allclose(study.buses["burden"][3], COUNTS[1:] @ bills[1:] / (COUNTS[1:] @ INCOMES[1:]))
     assert_allclose(study.buses["household_cost_per_mw"][3], (COUNTS * paid * mwh)[1:].sum() * 0.2)
+    more = COUNTS[1:] @ (paid * (140 + mwh * 0.2 * 8e4 / 8760))[1:]  # each uses 1 MWh more
+    assert_allclose(study.buses["lmb_per_household_mwh"][3], more / (COUNTS[1:] @ INCOMES[1:]))
     assert "counted at household_kwh: 1" in " ".join(study.notices)
 
 
@@ -137,7 +140,58 @@ def test_who(tracts):
 def test_a_column_of_many_numbers_is_cut_into_fifths(tracts, monkeypatch):
     monkeypatch.setattr("torchlmb.study.who._MOST_VALUES", 2)
     who = tracts({"poor": ["12%", "3%", "100%"]}, group_by="poor").who
-    assert who.query("by == 'poor'")["group"].tolist() == ["3 to 3", "12 to 12", "100 to 100"]
+    assert who.query("by == 'poor'")["group"].tolist() == ["3", "12", "100"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "groups"),
+    [
+        (["0.9", "-999", "0.2"], {"0.2": 2e4, "0.9": 2e4, "not given": 6e4}),
+        ([0.9, -666666666, 0.2], {"0.2": 2e4, "0.9": 2e4, "not given": 6e4}),
+        (["250,000+", "N", "2,500-"], {"2,500": 2e4, "250,000": 2e4, "not given": 6e4}),
+        (["0,125", "10,5", "9,5"], {"0.125": 2e4, "9.5": 2e4, "10.5": 6e4}),
+        (["Y", "N", "y"], {"N": 6e4, "Y": 4e4}),
+        (["Yes", "-999", "YES"], {"Yes": 4e4, "not given": 6e4}),
+        ([np.nan] * 3, {"not given": 1e5}),
+    ],
+)
+def test_a_code_for_no_figure_is_in_no_group(tracts, monkeypatch, cells, groups):
+    monkeypatch.setattr("torchlmb.study.who._MOST_VALUES", 1)
+    who = tracts({"index": cells}, group_by="index").who.query("by == 'index'")
+    assert list(zip(who["group"], who["households"], strict=True)) == list(groups.items())
+
+
+@pytest.mark.parametrize(
+    ("terms", "words"),
+    [
+        (
+            {"household_kwh": 1178},
+            "a year's use in kWh, so 1178 is implausible. For 1178 kWh a month, give 14136",
+        ),
+        ({"household_kwh": 6}, "For 6 MWh, give 6000"),
+        ({"columns": {"household_kwh": [1100, 1200, 1600]}}, "A tract's household_kwh is a year's use"),
+        ({"retail_price": 0.2}, "For $0.2 a kWh, give 20"),
+        ({"retail_price": 200}, "For 200 $/MWh, give 20"),
+        (
+            {"utilities": pd.DataFrame({"utility": ["a", "b"], "retail_price": [0.3, np.nan]}, [7, 3])},
+            "The retail_price of 'a' is in cents a kWh",
+        ),
+        ({"fixed_charge": 144}, "the fixed charge is more than the whole bill"),
+    ],
+)
+def test_a_term_in_another_unit_is_a_caution(tracts, terms, words):
+    real = {"retail_price": 20, "household_kwh": 6000}
+    assert not cautions(tracts(**real))
+    study = tracts(**real | terms)
+    assert words in cautions(study)[0]
+    assert cautions(study)[0] in study.notices
+
+
+def test_an_option_that_the_tables_override_is_named(tracts):
+    utilities = pd.DataFrame({"utility": ["a", "b"], "retail_price": 30, "fixed_charge": [5, np.nan]}, [7, 3])
+    terms = {"retail_price": 20, "fixed_charge": 9, "household_kwh": 6000}
+    notices = tracts({"household_kwh": 7000}, utilities=utilities, **terms).notices
+    assert [each.split()[0] for each in notices if "is not used" in each] == ["retail_price", "household_kwh"]
 
 
 def test_margins_of_error(tracts):

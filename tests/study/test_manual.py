@@ -38,4 +38,4 @@ def test_the_pages_name_every_flag_and_no_other():
         for each in commands[name].params
         for flag in each.opts
     }
-    assert set(re.findall(r"--[a-z][a-z-]*", text)) == {flag for flag in flags if flag.startswith("--")}
+    assert set(re.findall(r"--[a-z][a-z0-9-]*", text)) == {flag for flag in flags if flag.startswith("--")}

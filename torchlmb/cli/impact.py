@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -64,7 +65,9 @@ def impact(
                 changes[f"impact_{which}"] = {"add_load": {bus: compare_sites}}
         for name, change in changes.items():
             with progress_bar(f"Solving {name}") as progress:
-                impacts.append(run_impact(study, **change, name=name, progress=progress))
+                found = run_impact(study, **change, name=name, progress=progress)
+            which = name.partition("_")[2]
+            impacts.append(replace(found, change=f"{found.change}, the {which} site") if which else found)
         deliver(study, options, out, notices, impacts)
 
 

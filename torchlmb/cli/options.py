@@ -123,7 +123,9 @@ class ModelOptions:
         _grid("FILE", "A table of bus, power, energy and, if wanted, efficiencies. Needs --profile."),
     ] = None
     dc_lines: Annotated[bool, _grid(None, "Dispatch the case's DC lines.", "--dc-lines")] = False
-    losses: Annotated[bool, _grid(None, "Price marginal losses.", "--losses")] = False
+    losses: Annotated[
+        bool, _grid(None, "Generate and price line losses, linearised at the case's demand.", "--losses")
+    ] = False
     flow_penalty: Annotated[
         float, _grid("$/MW²h", "Add half of this times each flow squared to the cost.")
     ] = 0.0

@@ -44,6 +44,7 @@ def print_study(study: Study, impacts: Sequence[Impact], notices: list[str], out
     """`out` is the folder that it has been written to."""
     buses, summary, periods = inhabited(study), overview(study), study.periods
     low, high = (f"{price:z,.4f}" for price in buses["lmp"].agg(["min", "max"]))
+    bill = f"${summary.monthly_bill:z,.2f}".replace("$-", "-$")
     typer.echo(
         f"{printable(study.network.name)}: {len(study.buses):,} buses, "
         f"{study.buses['demand_mw'].sum():,.2f} MW, "
@@ -52,19 +53,23 @@ def print_study(study: Study, impacts: Sequence[Impact], notices: list[str], out
         + f"Cost {float(study.sensitivity.solution.cost):,.2f} $/h. "
         f"Wholesale LMP {low if low == high else f'{low} to {high}'} $/MWh. "
         f"Full lines: {len(full_branches(study)):,}.\n"
-        f"The average bill is ${summary.monthly_bill:,.2f} a month, at a {summary.kind} price of "
-        f"{summary.cents:,.2f} cents a kWh. Mean burden {100 * summary.mean:,.2f} %; "
+        f"The average bill is {bill} a month, at a {summary.kind} price of "
+        f"{summary.cents:,.2f} cents a kWh. Mean burden {100 * summary.mean:,.2f} %, "
+        "at each bus's income; "
         f"{100 * summary.above:.1f} % of households are over {100 * summary.threshold:g} %, "
         f"by {summary.level}."
     )
     typer.echo("These are not real bills: see the notices.\n" if cautions(study) else _new_load(study))
+    flat = study.buses.index[flat_buses(study.sensitivity)]
     for impact in impacts:
         totals = impact.totals
+        doubt = ", no finding: flat costs" * bool(flat.isin(impact.places).any())
         typer.echo(
             f"With {printable(impact.change)}, and nothing else built:\n"
             f"  households' bills change by {totals['household_cost']:+z,.0f} $ a year "
-            f"(first-order estimate {totals['household_cost_estimate']:+z,.0f}); {totals['rise_above']:,.0f} "
-            f"rise over {100 * summary.threshold:g} % and {totals['fall_below']:,.0f} fall below.\n"
+            f"(first-order estimate {totals['household_cost_estimate']:+z,.0f}{doubt}); "
+            f"{totals['rise_above']:,.0f} households rise over {100 * summary.threshold:g} % "
+            f"and {totals['fall_below']:,.0f} fall below.\n"
             + (
                 f"  emissions change by {totals['emissions']:+z,.0f} t a year.\n"
                 if "emissions" in totals

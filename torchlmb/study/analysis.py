@@ -23,7 +23,7 @@ from torchlmb.study.bills.customers import Customers
 from torchlmb.study.bills.terms import Terms
 from torchlmb.study.emissions import checked_rates, mean_emissions
 from torchlmb.study.jacobian import Jacobian, label
-from torchlmb.study.notices import shedding_notices
+from torchlmb.study.notices import flat_buses, flat_note, shedding_notices
 from torchlmb.study.results import result_tables
 from torchlmb.study.who import THRESHOLD, Groupings, find_groupings
 from torchlmb.study.year.solve import ROUNDING, Progress, solve_year
@@ -135,12 +135,14 @@ def run_study(
         buses["emissions_per_mw"] = HOURS_A_YEAR * buses["marginal_emissions"]
         announce(tied)
         further += [*map(str, doubts), *tied]
+    if (flat := flat_buses(mean := year.mean())).any():
+        buses["note"] = np.where(flat, flat_note(opf), "")
     notices = tuple(dict.fromkeys([*opf.network.notices, *notices, *further, *lmb.metadata["notices"]]))
     places = customers.buses[["lat", "lon"]]
     return Study(
         opf.network,
         model,
-        year.mean(),
+        mean,
         buses,
         by_tract,
         by_bracket,

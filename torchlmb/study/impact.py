@@ -14,7 +14,7 @@ from torchlmb.census.quantities import announce
 from torchlmb.equity.burden import HOURS_A_YEAR, MONTHS
 from torchlmb.equity.pricing import retail
 from torchlmb.equity.upgrades import more_room
-from torchlmb.errors import InfeasibleError, InputError, explanation
+from torchlmb.errors import Fact, InfeasibleError, InputError, Message, explanation
 from torchlmb.lazy import importing
 from torchlmb.network.grid import Floats
 from torchlmb.opf.horizon.days import PeriodOPF
@@ -74,7 +74,8 @@ def run_impact(
             year.opf, model.tariff, year.profile, year.condensed, more, added, progress, **limits
         )
     except InfeasibleError as error:
-        raise InfeasibleError(f"With {change}: " + explanation(error), error.scenarios) from None
+        cause = _blaming_generation(error) if made.any() else explanation(error)
+        raise InfeasibleError(f"With {change}: " + cause, error.scenarios) from None
     before = study.buses["price"].to_numpy()
     estimate = before + _first_order(study.billed, more, added, room)
 
@@ -106,6 +107,17 @@ def run_impact(
     places = network.bus_ids[np.union1d(np.flatnonzero(load + made), ends)]
     return Impact(
         name, change, buses, tracts, _who(study, price), totals, tuple(places.tolist()), tuple(notices)
+    )
+
+
+def _blaming_generation(error: InfeasibleError) -> str:
+    """The OPF sees new generation as a negative load, and for a surplus would only advise lower minimums."""
+    first = "add less, since new generation is never turned down. If units have minimum outputs, "
+    return Message(
+        *(
+            Message(first, part) if isinstance(part, Fact) and part.name == "minimums" else part
+            for part in error.message.parts
+        )
     )
 
 

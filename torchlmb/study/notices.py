@@ -45,6 +45,12 @@ def flat_advice(opf: PeriodOPF) -> str:
     return "No step in prices lies within this " + argument("spread") + ": try a wider one."
 
 
+def flat_note(opf: PeriodOPF) -> str:
+    """The same, for a row of a table."""
+    advice = "set" if opf.options.spread is None else "widen"
+    return f"The effects on others are no finding, as costs are flat here: {advice} --spread."
+
+
 def flat_notices(
     opf: PeriodOPF, sensitivity: Sensitivity, periods: pd.DataFrame | None, diagonal: bool
 ) -> list[str]:

@@ -58,6 +58,7 @@ def cautions(study: Study) -> list[str]:
     customers = study.billed.customers
     bills = yearly_bill(customers.homes, study.buses["price"].to_numpy())
     return [
+        *customers.slips,
         *plausible.use_notices(study.network, customers.buses, customers.tracts),
         *plausible.price_notices(customers.homes, bills, study.model.tariff),
         *(

@@ -25,6 +25,9 @@ def result_tables(billed: Billed) -> tuple[pd.DataFrame, pd.DataFrame | None, pd
     # Households pay for all of their own extra MWh, but only for their share of what it does to the price.
     by_price = (own - at.weight.cpu().numpy() * steady) * count / HOURS_A_YEAR
     by_use = steady / HOURS_A_YEAR
+    # Each household adds as much, so here a discount counts by households, where a bill counts it by energy.
+    groups = people if customers.tracts is None else customers.tracts
+    paying = np.bincount(groups["position"], groups["households"] * groups["paid"], len(count))
     of_tracts, of_buses = (np.nan, np.nan) if customers.assignment is None else customers.assignment.margins()
     low, high = burden_interval(burden, total, np.broadcast_to(of_buses, len(total)))
     columns = {
@@ -38,7 +41,7 @@ def result_tables(billed: Billed) -> tuple[pd.DataFrame, pd.DataFrame | None, pd
         "lmb": own,
         "lmb_to_others": to_others,
         "net_lmb": net,
-        "lmb_per_household_mwh": by_price + by_use * people["paid"] * count / total,
+        "lmb_per_household_mwh": by_price + by_use * paying / total,
         "monthly_bill": yearly_bill(people, price).where(count > 0) / MONTHS,
         "household_cost_per_mw": in_dollars,
         "mean_burden_per_mw": in_burden,

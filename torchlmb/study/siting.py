@@ -1,9 +1,12 @@
 """The buses where a large new load would cost households least and most, among those that can take it.
 
 The cost of the first MW ranks all buses, but a large load fills lines that the first MW does not. So the
-buses at each end of that ranking are tried with the whole load, at a few levels of the year's demand.
+buses at each end of that ranking are tried with the whole load, at a few levels of the year's demand. Where
+the first MW costs the same everywhere there is no ranking, and all the buses of a small grid are tried.
 """
 
+import math
+from functools import cache
 from itertools import islice
 
 import numpy as np
@@ -23,42 +26,59 @@ from torchlmb.study.year.solve import Year, answering, day_around, day_length
 
 TRIED_BUSES = 10
 TRIED_LEVELS = 8
+MOST_UNRANKED = 100
 
 
 @torch.no_grad()
 def best_and_worst(study: Study, size: float) -> tuple[int, int]:
     """Their ids, for a load of `size` MW all year."""
     name, (model, year, _, customers, _) = argument("compare_sites"), study.billed
-    if not sites_differ(study):
-        flat = flat_buses(study.sensitivity).all()
-        advice = flat_advice(year.opf) if flat else "Choose a bus, with " + argument("add_load") + "."
-        raise InputError(
-            name + " has nothing to compare: new load costs households the same at every bus. " + advice
-        )
     ranked = study.buses.index.get_indexer(sites(study).index)
-    opf = answering(year.opf, "mask", 2 * TRIED_BUSES * (TRIED_LEVELS + 2))
+    flat = flat_buses(study.sensitivity).all()
+    advice = flat_advice(year.opf) if flat else "Choose a bus, with " + argument("add_load") + "."
+    if not sites_differ(study) and len(ranked) > MOST_UNRANKED:
+        raise InputError(
+            name + " cannot rank the sites: the first MW costs households the same at every bus, and "
+            f"{len(ranked):,} are too many to try. " + advice
+        )
+    count = TRIED_BUSES if sites_differ(study) else len(ranked)
+    opf = answering(year.opf, "mask", min(2 * count, len(ranked)) * (TRIED_LEVELS + 2))
     room, sample = _room(opf), _sample(year.opf, year.profile)
 
     def load(position: int) -> Tensor:
         return year.shape.new_tensor(size * (np.arange(len(room)) == position))
 
+    @cache
+    def fits(position: int) -> bool:
+        return room[position] >= size and _fits(opf, year, load(position))
+
+    @cache
     def bills(position: int) -> float:
         price = solve_changed(opf, model.tariff, sample, True, load(position), load(position))[1]
         return customers.homes["households"] @ yearly_bill(customers.homes, price)
 
-    found = []
+    found, ids = [], study.buses.index
     for which, order, choose in (("best", ranked, min), ("worst", ranked[::-1], max)):
-        able = (at for at in order if room[at] >= size and _fits(opf, year, load(at)))
-        if not (tried := list(islice(able, TRIED_BUSES))):
+        if not (tried := list(islice(filter(fits, order), count))):
             raise InputError(name + f": no bus with load can take {size:,.6g} MW more in every period")
-        found.append(int(study.buses.index[choose(tried, key=bills)]))
-        notice = f"Bus {found[-1]} is the {which} of {len(tried)} sites that were tried with {size:,.6g} MW."
-        passed = [at for at in order[: order.tolist().index(tried[-1])] if at not in tried]
+        found.append(choose(tried, key=bills))
+        notice = (
+            f"Bus {ids[found[-1]]} is the {which} of {len(tried)} sites that were tried with {size:,.6g} MW."
+        )
+        seen = order if len(tried) < count else order[: order.tolist().index(tried[-1])]
+        passed = [at for at in seen if at not in tried]
         if passed:
-            named = listing(study.buses.index[passed], 3)
+            named = listing(ids[passed], 3)
             notice += f" Buses passed over, as they cannot take it: {len(passed):,} ({named})."
         announce([notice])
-    return found[0], found[1]
+    best, worst = found
+    if len(tried) > 1 and math.isclose(bills(best), bills(worst), rel_tol=1e-10):
+        raise InputError(
+            name
+            + f" has nothing to compare: {size:,.6g} MW costs households the same at every bus. "
+            + advice
+        )
+    return int(ids[best]), int(ids[worst])
 
 
 def _sample(opf: PeriodOPF, profile: Profile | None) -> Profile | None:

@@ -1,5 +1,6 @@
 """Bills and burden by income band, county, utility and the user's own groups."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,6 +12,8 @@ from torchlmb.equity.burden import MONTHS
 from torchlmb.errors import InputError, argument, listing
 from torchlmb.network.grid import Floats
 from torchlmb.study.bills.customers import Customers, yearly_bill
+from torchlmb.study.bills.utilities import one_spelling
+from torchlmb.tables.notation import evidence, is_missing, number
 
 THRESHOLD = 0.06
 EVERYONE, BAND = "all", "income band"
@@ -25,6 +28,8 @@ _BANDS = (
 # A column of numbers with more values than this is cut into fifths.
 _MOST_VALUES = 12
 _UNKNOWN = "not given"
+# What stands for a figure that is withheld: the Census has -222222222 to -999999999.
+_CDC_CODE, _CENSUS_CODES_BELOW = -999, -2e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,19 +113,30 @@ def find_groupings(
 
 
 def _categories(column: pd.Series) -> pd.Series:
-    known = column.dropna()
-    numbers = pd.to_numeric(
-        known.astype(str).str.replace(r"[$%]|,(?=\d{3}\b)", "", regex=True), errors="coerce"
-    )
+    text = column.dropna().astype(str)
+    numbers = _numbers(text)
+    # "N" is the Census's code for no figure among numbers, and a flag's "no" anywhere else.
+    lacking = (numbers == _CDC_CODE) | (numbers < _CENSUS_CODES_BELOW)
+    if numbers.notna().any() and (numbers.notna() | text.map(is_missing)).all():
+        lacking |= numbers.isna()
+    text, numbers = text[~lacking], numbers[~lacking]
     # Codes, such as those of districts, have no fifths.
-    is_amount = numbers.notna().all() and not known.astype(str).str.match(r"0\d").any()
+    is_amount = numbers.notna().all() and not any(re.match(r"0\d", cell) for cell in text)
     if is_amount and numbers.nunique() > _MOST_VALUES:
         fifth = numbers.rank(pct=True, method="min").mul(5).sub(1e-9).astype(int)
         ends = numbers.groupby(fifth).agg(["min", "max"])
-        names = {k: f"{low:,.6g} to {high:,.6g}" for k, low, high in ends.itertuples()}
+        names = {k: f"{low:,.6g}" + f" to {high:,.6g}" * (low < high) for k, low, high in ends.itertuples()}
         text, order = fifth.map(names), list(dict.fromkeys(names.values()))
     else:
-        text = known.astype(str)
+        text = pd.Series(one_spelling(text), text.index, dtype=object)
         order = list(text[numbers.sort_values().index].unique()) if is_amount else sorted(text.unique())
     categories = pd.CategoricalDtype(list(dict.fromkeys([*order, _UNKNOWN])))
-    return text.reindex(column.index).fillna(_UNKNOWN).astype(categories)
+    return text.reindex(column.index).astype(object).fillna(_UNKNOWN).astype(categories)
+
+
+def _numbers(text: pd.Series) -> pd.Series:
+    """NaN where a cell is no number. 12% is 12, and a bound such as 250,000+ is taken at the bound."""
+    cells = [re.sub(r"(?<=\d) ?[%+-]$", "", cell) for cell in text]
+    marks = evidence(cells)
+    mark = "," if "," in marks and "." not in marks else "."
+    return pd.Series([number(cell, mark) for cell in cells], text.index, dtype=np.float64)

@@ -15,7 +15,7 @@ from torchlmb.equity.burden import HOURS_A_YEAR
 from torchlmb.equity.linearisation import Linearisation
 from torchlmb.equity.model import BurdenModel
 from torchlmb.equity.tariffs import CostOfService, PassThrough, Wholesale
-from torchlmb.errors import InputError, Notice, argument
+from torchlmb.errors import InputError, Notice
 from torchlmb.network.grid import Floats
 from torchlmb.opf.horizon.days import PeriodOPF
 from torchlmb.study.bills.customers import Customers, find_customers, yearly_bill
@@ -86,7 +86,8 @@ def _calibration(
     """Check the terms now, since solving may take minutes. The result gives the tariff for a solved year."""
     if not (inherits(tariff, PassThrough) or inherits(tariff, CostOfService)):
         raise InputError(
-            argument("retail_price") + " sets the adder of a pass-through tariff or the operating cost of "
+            terms.source("retail_price")
+            + " sets the adder of a pass-through tariff or the operating cost of "
             f"cost-of-service, so it cannot go with {type(tariff).__name__}"
         )
     network, buses = opf.network, customers.buses
@@ -113,7 +114,7 @@ def _calibration(
         rise = np.divide(short, paid, out=np.zeros(len(paid)), where=paid > 0).round(10)
         if rise.min() < 0:
             notices.append(
-                "The wholesale price and any fixed charge come to more than " + argument("retail_price")
+                "The wholesale price and any fixed charge come to more than " + terms.source("retail_price")
                 + f", so the tariff takes {-rise.min():,.2f} $/MWh off. The case's costs may be too high."
             )  # fmt: skip
             warnings.warn(notices[-1], Notice, stacklevel=2)

@@ -13,8 +13,8 @@ from torchlmb.census.quantities import announce
 from torchlmb.equity.burden import MONTHS, EnergyBurden
 from torchlmb.errors import InputError, argument, listing
 from torchlmb.network.grid import Floats, Network
-from torchlmb.study.bills.plausible import crowding_notices, income_notices, use_notices
-from torchlmb.study.bills.terms import Terms
+from torchlmb.study.bills.plausible import crowding_notices, income_notices, slip_notices, use_notices
+from torchlmb.study.bills.terms import BY_UTILITY, Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class Customers:
     burden: EnergyBurden  # with one group a bus
     assignment: Assignment | None = None
     notices: tuple[str, ...] = ()
+    slips: tuple[str, ...] = ()  # those of the notices that are about a term in the wrong unit
 
     @property
     def homes(self) -> pd.DataFrame:
@@ -94,14 +95,19 @@ def find_customers(
         discount = terms.discount_percent / 100
         extras |= {"discount": discount, "eligible": ((1 - buses["paid"]) / discount).clip(0, 1)}
     burden = EnergyBurden(buses["total_income"], share=share, **extras)
+    slips = slip_notices(network, terms, count, use)
     notices += [
+        *slips,
+        *_unused_notices(network, terms, count, assignment),
         *use_notices(network, buses, tracts),
         *crowding_notices(network, buses, share),
         *income_notices(buses),
         *_discount_notices(buses, terms),
     ]
     announce(notices)
-    return Customers(buses, tracts, by_bracket, burden, assignment, tuple(map(str, earlier + notices)))
+    return Customers(
+        buses, tracts, by_bracket, burden, assignment, tuple(map(str, earlier + notices)), tuple(slips)
+    )
 
 
 def _bus_table(network: Network, households: pd.DataFrame | Assignment) -> pd.DataFrame:
@@ -145,7 +151,9 @@ def _tract_use(
             np.average(use[known], weights=groups["households"][known]),
         )
         taken = (
-            f"the others' mean of {mean:,.0f} kWh" if np.isnan(filled).any() else argument("household_kwh")
+            f"the others' mean of {mean:,.0f} kWh"
+            if np.isnan(filled).any()
+            else terms.source("household_kwh")
         )
         notices.append(
             "Tracts with no use of their own, counted at "
@@ -168,7 +176,7 @@ def _shares(network: Network, count: Floats, energy: Floats, kwh: Floats, terms:
         return np.full(len(count), terms.residential_share or 1.0, dtype=np.float64)
     if terms.residential_share is not None:
         raise InputError(
-            "give " + argument("residential_share") + " or " + argument("household_kwh") + ", not both"
+            "give " + argument("residential_share") + " or " + terms.source("household_kwh") + ", not both"
         )
     homes = has_load(network) & (count > 0)
     terms.require("household_kwh", homes & np.isnan(kwh))
@@ -187,6 +195,21 @@ def _with_discounts_of(tracts: pd.DataFrame, buses: pd.DataFrame) -> pd.DataFram
     return buses.assign(
         paid=by_energy.fillna(1.0), fixed=buses["fixed"] * (by_household / by_energy).fillna(1.0)
     )
+
+
+def _unused_notices(
+    network: Network, terms: Terms, count: Floats, assignment: Assignment | None
+) -> list[str]:
+    """Options that only fill the blanks of a table, where it has none. The report lists them all the same."""
+    blank = {name: np.isnan(terms.of_utilities(name, network)) & (count > 0) for name in BY_UTILITY}
+    if assignment is not None:
+        at = assignment.groups["position"]
+        blank["household_kwh"] = blank["household_kwh"][at] & np.isnan(assignment.of_groups("household_kwh"))
+    return [
+        argument(name) + f" is not used, as a table gives every household's {name}."
+        for name in BY_UTILITY
+        if getattr(terms, name) is not None and not blank[name].any()
+    ]
 
 
 def _discount_notices(buses: pd.DataFrame, terms: Terms) -> list[str]:

@@ -1,14 +1,17 @@
 """Notices of use, prices and incomes that no real household has. They catch a slip of units."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from torch import nn
 
 from torchlmb.census.buses import has_load
-from torchlmb.equity.burden import HOURS_A_YEAR
+from torchlmb.equity.burden import HOURS_A_YEAR, MONTHS
 from torchlmb.equity.tariffs import PassThrough, Wholesale
 from torchlmb.errors import argument, listing
 from torchlmb.network.grid import Floats, Network
+from torchlmb.study.bills.terms import Terms
 from torchlmb.study.places import place
 from torchlmb.tensors.modules import inherits
 
@@ -17,8 +20,45 @@ PLAUSIBLE_MWH = (1.0, 30.0)
 # Cents a kWh, all in. The states' averages run from about 10 to about 45.
 PLAUSIBLE_CENTS = (3.0, 150.0)
 PLAUSIBLE_INCOME = (1e3, 2e6)
+# kWh. The EIA gives use by the month, and some states' passes for a year's: Texas's is near 1,200.
+MOST_IN_A_MONTH = 1500
 
 _KWH = argument("household_kwh")
+
+
+def slip_notices(network: Network, terms: Terms, count: Floats, tract_kwh: Floats | None) -> list[str]:
+    """Prices and use that were given in another unit. `count` (N,) is the households at each bus."""
+    notices, (low, high) = [], PLAUSIBLE_CENTS
+
+    def first(name: str, is_odd: Callable[[Floats], np.ndarray]) -> tuple[str, float] | None:
+        values = terms.by_bus(name, network)
+        if not (odd := is_odd(values) & (count > 0)).any():
+            return None
+        at = int(odd.argmax())
+        if terms.utilities is None or np.isnan(terms.of_utilities(name, network)[at]):
+            return argument(name), values[at]
+        return f"The {name} of {terms.utilities['utility'].iloc[at]!r}", values[at]
+
+    if found := first("retail_price", lambda cents: (cents < low) | (cents > high)):
+        who, price = found
+        meant = (
+            f"${price:g} a kWh, give {100 * price:g}"
+            if price < low
+            else f"{price:g} $/MWh, give {price / 10:g}"
+        )
+        notices.append(who + f" is in cents a kWh, so {price:g} is implausible. For {meant}.")
+    found = first("household_kwh", lambda kwh: kwh < MOST_IN_A_MONTH)
+    if tract_kwh is not None and (usual := float(np.median(tract_kwh))) < MOST_IN_A_MONTH:
+        found = "A tract's household_kwh", usual
+    if found:
+        who, use = found
+        meant = (
+            f"{use:g} kWh a month, give {MONTHS * use:g}"
+            if use > PLAUSIBLE_MWH[1]
+            else f"{use:g} MWh, give {1000 * use:g}"
+        )
+        notices.append(who + f" is a year's use in kWh, so {use:g} is implausible. For {meant}.")
+    return notices
 
 
 def use_notices(network: Network, buses: pd.DataFrame, tracts: pd.DataFrame | None) -> list[str]:
@@ -89,7 +129,7 @@ def price_notices(homes: pd.DataFrame, bills: pd.Series, tariff: nn.Module) -> l
         return []
     mean, cents = all_in_cents(homes[served], bills[served]), (bills / homes["mwh"] / 10)[served]
     if low <= mean <= high and cents.between(0, high).all():
-        return []
+        return _fixed_charge_notices(homes[served], bills[served])
     span = f", and {cents.min():,.3g} to {cents.max():,.3g} by bus" * bool(np.ptp(cents) > 0.005 * abs(mean))
     if inherits(tariff, Wholesale):
         cause = "That is the wholesale price alone. Set "
@@ -101,6 +141,18 @@ def price_notices(homes: pd.DataFrame, bills: pd.Series, tariff: nn.Module) -> l
     return [
         f"Households pay {_plain(mean)} cents a kWh on average{span}, which is implausible (outside {low:g} "
         f"to {high:g}). " + cause + argument("retail_price") + " to what they pay, in cents a kWh."
+    ]
+
+
+def _fixed_charge_notices(homes: pd.DataFrame, bills: pd.Series) -> list[str]:
+    """A calibration makes up for any fixed charge, however large, with a negative price."""
+    if not (odd := bills < (1 - 1e-9) * MONTHS * homes["paid"] * homes["fixed"]).any():
+        return []
+    return [
+        f"At {odd.sum():,} of {len(homes):,} buses ({listing(homes.index[odd], 3)}) the fixed charge is more "
+        "than the whole bill, so a kWh has a negative price, which is implausible. "
+        + argument("fixed_charge")
+        + " is in $ a month."
     ]
 
 

@@ -93,6 +93,10 @@ class Terms:
             )
         return table
 
+    def source(self, name: str) -> str:
+        """A term as a message names it: the option if that is set, or else the column."""
+        return f"the {name} of a table" if getattr(self, name) is None else argument(name)
+
     def require(self, name: str, missing: np.ndarray) -> None:
         """Refuse a term that some utilities have, and those of the `missing` (N,) buses lack."""
         if missing.any() and self.utilities is not None:

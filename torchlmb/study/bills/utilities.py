@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -35,9 +36,7 @@ def read_utilities(path: FilePath, network: Network, *, decimal: str | None) -> 
     position, column = bus_positions(table, network), table.column(*_UTILITY)
     if len(absent := np.delete(network.bus_ids, position)):
         raise InputError(f"{table.path} has no row for bus {listing(absent)}; every bus needs a utility")
-    # A slip of the shift key must not found a second utility, with a rate of its own.
-    spellings: dict[str, str] = {}
-    utility = [spellings.setdefault(" ".join(cell.casefold().split()), cell) for cell in table.text(column)]
+    utility = one_spelling(table.text(column))
     if "" in utility:
         raise table.error(utility.index(""), column, "it is empty; every bus needs a utility")
 
@@ -52,6 +51,12 @@ def read_utilities(path: FilePath, network: Network, *, decimal: str | None) -> 
             unused.remove(near)
     announce(notices)
     return frame.iloc[np.argsort(position)].set_axis(pd.Index(network.bus_ids, name="bus"))
+
+
+def one_spelling(names: Iterable[str]) -> list[str]:
+    """Each name as it is first spelled. A slip of the shift key must not found a second group."""
+    spellings: dict[str, str] = {}
+    return [spellings.setdefault(" ".join(name.casefold().split()), name) for name in names]
 
 
 def _term(table: Table, column: int, name: str, utility: list[str]) -> Floats:

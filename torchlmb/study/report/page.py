@@ -97,6 +97,7 @@ def render(
         pictures={name: base64.b64encode(path.read_bytes()).decode() for name, path in pictures.items()},
         tariff=next((name for kind, name in _TARIFFS.items() if inherits(model.tariff, kind)), "own"),
         periods=None if year.profile is None else len(year.periods),
+        flat_periods=int(year.periods["flat"].sum()),
         income_kind=None
         if customers.tracts is None
         else getattr(census, "attrs", {}).get("income", "median"),
