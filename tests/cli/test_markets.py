@@ -15,8 +15,8 @@ from tests.study.files import CASE, DEMAND, LMP, WEIGHT
 LINE = "7 3 0.01 0.1 0 50 0 0 0 0 1 -360 360;\n"
 BATTERY = "bus,power,energy,charge_efficiency,discharge_efficiency\n3,30,60,0.9,0.9\n"
 STORAGE = torchlmb.Storage(3, 30, 60, charge_efficiency=0.9, discharge_efficiency=0.9)
-# A day and a part of one.
-LOAD = np.round(70 + 30 * np.sin(np.arange(29) / 3), 1)
+# Two days and a part of one, so that a whole day and a short one are solved in one chunk.
+LOAD = np.round(70 + 30 * np.sin(np.arange(53) / 3), 1)
 STUDY = "two.m --income income.csv"
 HOURLY = f"{STUDY} --profile load.csv --storage stores.csv"
 
@@ -31,12 +31,12 @@ def cli(cli):
 
 
 def days(more=0.0, tax=0.0, storage=STORAGE):
-    """The outside solver's LMPs (29, 2) and outputs, a day at a time."""
+    """The outside solver's LMPs (53, 2) and outputs, a day at a time."""
     network, demand = torchlmb.read_network("two.m"), LOAD[:, None] / LOAD.max() * DEMAND + more
     cost = network.generators.linear_cost + tax * np.array([0.9, 0.4])
     found = [
         Market(network, [1] * len(day), storage=storage).solve(day, linear_cost=cost)
-        for day in (demand[:24], demand[24:])
+        for day in np.split(demand, [24, 48])
     ]
     return (np.concatenate([getattr(day, name) for day in found]) for name in ("lmp", "generation"))
 
@@ -68,7 +68,7 @@ def test_n_1_and_emissions_in_a_study_and_its_impact(cli):
 def test_storage_couples_the_hours_of_each_day(cli):
     outcome = cli(f"impact {HOURLY} --emission-rates rates.csv --add-load 3=5 --compare-sites 2 --out o")
     assert outcome.status == 0, outcome.err
-    assert "29 rows are taken as hours" in outcome.out
+    assert "53 rows are taken as hours" in outcome.out
     buses, step = pd.read_csv("o/buses.csv"), 1e-3 * np.eye(2)
     assert buses["burden"].tolist() == pytest.approx(burden(), rel=1e-6)
     lmb = np.stack([burden(more) - burden(-more) for more in step], 1) / 2e-3

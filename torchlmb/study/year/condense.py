@@ -58,7 +58,11 @@ class Condenser:
             weights = torch.stack([hours, hours * shape]) * (which == index)
             sums = {name: torch.tensordot(weights, value, 1) for name, value in values.items()}
             duals, response = shape.new_zeros(2, count), shape.new_zeros(2, count, count)
-            duals[:, place], response[:, place[:, None], place] = sums["duals"], sums["response"]
+            # A row can come twice, as it does from whole days and from a short last one.
+            duals.index_add_(1, place, sums["duals"])
+            response.flatten(1).index_add_(
+                1, (place[:, None] * count + place).flatten(), sums["response"].flatten(1)
+            )
             sums |= {"duals": duals, "response": response}
             key = mask.cpu().numpy().tobytes()
             for name, earlier in self._widened(self._sums.get(key, {})).items():
