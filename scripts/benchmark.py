@@ -1,6 +1,6 @@
 """Speed and memory, as ratios to baselines measured in the same run.
 
-    python scripts/benchmark.py [batch] [matrix] [large] [growth] [year] [--baseline-scenarios 1024]
+    python scripts/benchmark.py [batch] [matrix] [large] [congested] [growth] [year] [--baseline-scenarios 1024]
 
 Hawaii and RTS-GMLC come from the folder TORCHLMB_DATA, and are skipped without it. Scenarios and incomes
 are made up. The tables are Markdown, and the exit status is 1 if a target is missed.
@@ -159,6 +159,24 @@ def large(options: argparse.Namespace) -> Rows:
         }
 
 
+def congested(options: argparse.Namespace) -> Rows:
+    """Hundreds of binding lines: `model.marginals` from a new module, with the kernels loaded"""
+    small = load("case9")
+    torch.func.vmap(DCOPF(small, search="compiled"))(small.demand[None])
+    for name in (
+        "pglib_opf_case8387_pegase",
+        "pglib_opf_case8387_pegase__api",
+        "pglib_opf_case8387_pegase__sad",
+    ):
+        seconds, clarabel = _snapshot(name)[0], clarabel_solve(load(name))
+        yield {
+            "case": name,
+            "Clarabel": f"{clarabel:.2f} s",
+            "torchlmb": f"{seconds:.2f} s",
+            "ratio": against(seconds / clarabel, "×", most=3),
+        }
+
+
 def growth(options: argparse.Namespace) -> Rows:
     """A batch of 10,240 against one of 1,024, each from a new module in a new process"""
     for name in ("pglib_opf_case73_ieee_rts__api", "case_ACTIVSg500", "case_ACTIVSg2000"):
@@ -215,11 +233,10 @@ def _one_batch(name: str, count: int) -> tuple[float, int]:
     return train(DCOPF(network), scenarios(network.demand, count))[0], peak_bytes() - before
 
 
-def main() -> int:
-    parts = {part.__name__: part for part in (batch, matrix, large, growth, year)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def print_parts(parser: argparse.ArgumentParser, *functions: Callable[[argparse.Namespace], Rows]) -> int:
+    """Print the tables that the command line asks for. Returns 1 if a target is missed."""
+    parts = {part.__name__: part for part in functions}
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--baseline-scenarios", type=int, default=SCENARIOS, help="fewer make a run quicker")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no part is called {min(unknown)}")
@@ -235,4 +252,6 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--baseline-scenarios", type=int, default=SCENARIOS, help="fewer make a run quicker")
+    sys.exit(print_parts(parser, batch, matrix, large, congested, growth, year))

@@ -79,9 +79,9 @@ class Grid:
 
 
 class Peer:
-    """`solver` is "DAQP" or "HiGHS", and `settings` go to it."""
+    """`solver` is "DAQP" or "HiGHS", and `settings` go to it. `lines` are monitored from the start."""
 
-    def __init__(self, network, solver, **settings):
+    def __init__(self, network, solver, lines=None, **settings):
         self.grid = grid = Grid(network)
         self.units, self._kind, self._settings = (
             network.generators,
@@ -89,6 +89,8 @@ class Peer:
             settings,
         )
         self.lines, self.rows, self._model = np.zeros(0, dtype=int), grid.islands, None
+        if lines is not None and len(lines):
+            self.lines, self.rows = lines, np.r_[self.rows, grid.rows(lines)]
         self._curvature = 2 * self.units.quadratic_cost[grid.unit]
 
     def __call__(self, demand, generation_max=None, linear_cost=None):

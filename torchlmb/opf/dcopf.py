@@ -14,7 +14,7 @@ from torchlmb.opf.dc.inputs import KEYWORDS, Keywords
 from torchlmb.opf.dc.results import Found, Shaped
 from torchlmb.opf.dc.values import check_demand, check_keywords
 from torchlmb.opf.engine import Engine
-from torchlmb.opf.module import OPF, plain_base_flow
+from torchlmb.opf.module import OPF, plain_base_flow, same_flow
 from torchlmb.opf.solution import Linearised, Sensitivity, Solution
 from torchlmb.qp.derivative import Attached, Derivative
 from torchlmb.qp.formulation import Scenarios
@@ -89,6 +89,10 @@ class DCOPF(OPF):
             formulation, _, solver = self._engine(demand.device, plain_base_flow(self))
 
             def general(inputs: Sequence[Tensor], linearise: bool) -> Any:
+                if not same_flow(plain_base_flow(self), formulation.constraints.base_flow):
+                    raise InputError(
+                        'base_flow changed before this backward pass, which needs search="torch"'
+                    )
                 return self._solve(inputs[0], dict(zip(Keywords._fields, inputs[1:], strict=True)), linearise)
 
             result = shortcut.attempt(

@@ -6,7 +6,7 @@ once there, pushes the worst violator back to its bound. It frees the variable t
 the KKT system regular. A push that nothing blocks proves that the scenario is infeasible.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -47,6 +47,18 @@ class _Standing(NamedTuple):
     violation: Tensor  # (B, 1): the most by which a variable is beyond its bounds
     violator: Tensor  # (B, 1): which one
 
+    @classmethod
+    def of(cls, program: Program, target: Point, tolerance: float) -> Self:
+        state, movable = target.state, program.upper > program.lower
+        cost = program.reduced_cost(target.values, target.duals)
+        wrong = (state * cost > allowance(program, target, tolerance)) & movable
+        # A variable with equal bounds rests on the one that its price favours, which gets the derivative.
+        state = torch.where(
+            movable | (state == FREE), state, torch.where(cost < 0, UPPER, LOWER).to(state.dtype)
+        )
+        violation, violator = program.excess(target.values).max(-1, True)
+        return cls(target._replace(state=state), cost, wrong, ~wrong.any(-1, True), violation, violator)
+
 
 def tie_order(columns: int, device: torch.device) -> Tensor:
     """Rising from 0 to 1, unevenly, so that no sum of steps ties with another."""
@@ -80,54 +92,39 @@ def perturbed(program: Program, share: float) -> Program:
 
 
 def pivot(program: Program, start: Point, tolerance: float) -> tuple[Point, Tensor]:
-    """The last point of each scenario and its status. `start` needs regular regimes, and nothing more."""
+    """The last point of each scenario and its status. `start` needs regular regimes, and nothing more.
+
+    An accelerator must stop for every value that the host looks at, so a step looks at few.
+    """
     cost = program.reduced_cost(program.pinned(start.state, start.values), start.duals)
     point = start._replace(state=_realigned(program, start, cost, tolerance))
     alive = torch.arange(len(cost), device=cost.device)
     last, statuses = some(point, alive), torch.full_like(alive, FAILED)
-    crossed = (program.lower - program.upper > PRIMAL_TOLERANCE * program.size).any(-1)
-    statuses[crossed] = INFEASIBLE
+    infeasible = stopped = (program.lower - program.upper > PRIMAL_TOLERANCE * program.size).any(-1, True)
 
-    finished = crossed
     for step in range(100 + 2 * cost.shape[1]):
-        if finished.all():
-            break
-        if finished.any():
-            going = positions(~finished)
-            alive, program, point = alive[going], program.take(going), some(point, going)
         # A long search may be chasing rounding errors, so the demand on the signs eases.
-        point, status, finished = _advance(
-            program, point, min(tolerance * 10 ** min(step // 25, 3), DUAL_NOISE)
+        eased = min(tolerance * 10 ** min(step // 25, 3), DUAL_NOISE)
+        kkt = KKT(program, Partition.of(program, point))
+        standing = _Standing.of(program, kkt.solution(program, point), eased)
+        stopped = stopped | ~(standing.violation + standing.target.duals.sum(-1, True)).isfinite()
+        optimal = standing.arrived & (standing.violation <= PRIMAL_TOLERANCE * program.size) & ~stopped
+        if len(going := positions(~(optimal | stopped)[:, 0])) < len(alive):
+            last = replaced(last, alive, standing.target)
+            statuses[alive] = torch.where(infeasible, INFEASIBLE, torch.where(optimal, OPTIMAL, FAILED))[:, 0]
+        if not len(going):
+            break
+        state, duals, ray, stopped = _step(program, kkt, point.duals, standing, eased)
+        infeasible = stopped & _separates(program, ray)
+        point = Point(
+            torch.where(stopped, point.state, state),
+            standing.target.values,
+            torch.where(stopped, point.duals, duals),
         )
-        done = positions(finished)
-        last, statuses[alive[done]] = replaced(last, alive[done], some(point, done)), status[done]
+        if len(going) < len(alive):
+            alive, program, point = alive[going], program.take(going), some(point, going)
+            stopped, infeasible = stopped[going], infeasible[going]
     return last, statuses
-
-
-def _advance(program: Program, point: Point, tolerance: float) -> tuple[Point, Tensor, Tensor]:
-    """One step: the next point, a status, and whether that status is final."""
-    state, movable = point.state, program.upper > program.lower
-    kkt = KKT(program, Partition.of(program, point))
-    target = kkt.solution(program, point)
-    cost = program.reduced_cost(target.values, target.duals)
-    wrong = (state * cost > allowance(program, target, tolerance)) & movable
-    standing = _Standing(
-        target, cost, wrong, ~wrong.any(-1, True), *program.excess(target.values).max(-1, True)
-    )
-
-    singular = ~(standing.violation + target.duals.sum(-1, True)).isfinite()
-    optimal = standing.arrived & (standing.violation <= PRIMAL_TOLERANCE * program.size) & ~singular
-    status, finished = torch.where(optimal, OPTIMAL, FAILED), optimal | singular
-    # A variable with equal bounds rests on the one that its price favours, which gets the derivative.
-    state = torch.where(movable | (state == FREE), state, torch.where(cost < 0, UPPER, LOWER).to(state.dtype))
-    duals = target.duals
-    if not finished.all():
-        moved, moved_duals, ray, endless = _step(program, kkt, point.duals, standing, tolerance)
-        if (endless := endless & ~finished).any():
-            status[endless & _separates(program, ray)] = INFEASIBLE
-            finished |= endless
-        state, duals = torch.where(finished, state, moved), torch.where(finished, duals, moved_duals)
-    return Point(state, target.values, duals), status[:, 0], finished[:, 0]
 
 
 def _step(
@@ -155,18 +152,20 @@ def _step(
     duals = torch.where(arrived, target, duals) + length * ray
 
     # Duals that were for other costs are no place to step from: take the regime's own, and mend the signs.
-    if (jump := ~arrived & (drift >= LARGEST_DRIFT * size)).any():
-        moved = torch.where(jump, _realigned(program, standing.target, cost, tolerance), moved)
-        duals = torch.where(jump, target, duals)
-    return moved, duals, ray, ~jump & ~length.isfinite()
+    jump = ~arrived & (drift >= LARGEST_DRIFT * size)
+    moved = torch.where(jump & wrong, _mended(program, state, cost), torch.where(jump, state, moved))
+    return moved, torch.where(jump, target, duals), ray, ~jump & ~length.isfinite()
 
 
 def _realigned(program: Program, point: Point, cost: Tensor, tolerance: float) -> Tensor:
     """States that agree with the reduced costs. No change made here can make a regime singular."""
-    state = point.state
-    error = state * cost
-    beyond = error > program.curvature * (program.upper - program.lower)
-    return torch.where(error > allowance(program, point, tolerance), -state * beyond, state)
+    wrong = point.state * cost > allowance(program, point, tolerance)
+    return torch.where(wrong, _mended(program, point.state, cost), point.state)
+
+
+def _mended(program: Program, state: Tensor, cost: Tensor) -> Tensor:
+    """Where a variable of the wrong sign belongs: free if it is curved enough, and else on its other bound."""
+    return -state * (state * cost > program.curvature * (program.upper - program.lower))
 
 
 def allowance(program: Program, point: Point, tolerance: float) -> Tensor:

@@ -29,6 +29,8 @@ from torchlmb.tensors.batch import positions
 # would lose the digits that the certificate and the derivative need.
 FLAT = 1e-5
 REFINEMENTS = 3
+# Up to this many scenarios are not worth sorting by regime.
+FEW = 64
 WIDE = 1000
 
 
@@ -54,11 +56,13 @@ class Partition(NamedTuple):
         # A slack has a row of its own and no slope, so dividing by its curvature cancels nothing.
         curved[:, columns:] = bending[:, columns:] > 0
         everyone = torch.arange(len(free), device=free.device)
-        first, system = distinct(free.to(torch.int8) + curved) if shared else (everyone, everyone)
+        first, system = (
+            distinct(free.to(torch.int8) + curved) if shared and len(free) > FEW else (everyone, everyone)
+        )
         curved, free, threshold = (field.index_select(0, first) for field in (curved, free, threshold))
         # Of the free variables with no curvature to speak of, the columns are flat and the slacks loose.
         flat, loose = (free & ~curved).tensor_split([columns], 1)
-        rows, flat = _indices(~loose, loose.shape[1]), _indices(flat, free.shape[1])
+        rows, flat = _indices((~loose, loose.shape[1]), (flat, free.shape[1]))
         return cls(system, rows, flat, curved, loose, threshold, shared)
 
 
@@ -176,12 +180,14 @@ def _inverse(
     return torch.cat([left, right * weight], 2)
 
 
-def _indices(mask: Tensor, padding: int) -> Tensor:
-    """Each row's true positions, in order, padded to the longest."""
-    rank = mask.cumsum(-1)
-    width = int(rank[:, -1].max()) if mask.numel() else 0
-    columns = torch.arange(mask.shape[1], device=mask.device).expand_as(rank)
-    return rank.new_full((len(mask), width + 1), padding).scatter_(1, rank * mask, columns)[:, 1:]
+def _indices(*masks: tuple[Tensor, int]) -> list[Tensor]:
+    """For each mask and its padding, each row's true positions, in order, padded to the longest."""
+    ranks, found = [mask.cumsum(-1) for mask, _ in masks], []
+    widths = torch.stack([pad(rank[:, -1:].flatten(), (0, 1)).max() for rank in ranks]).tolist()
+    for (mask, padding), rank, width in zip(masks, ranks, widths, strict=True):
+        columns = torch.arange(mask.shape[1], device=mask.device).expand_as(rank)
+        found.append(rank.new_full((len(mask), width + 1), padding).scatter_(1, rank * mask, columns)[:, 1:])
+    return found
 
 
 def _pick(values: Tensor, index: Tensor) -> Tensor:

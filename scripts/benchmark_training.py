@@ -1,0 +1,202 @@
+"""Training loops: our forward and backward against the forward pass of an expert's own solver loop.
+
+    python scripts/benchmark_training.py [peer] [threads] [stops] [--case NAME ...]
+
+Both sides run on one thread, after a warm-up on other draws. Hawaii comes from the folder TORCHLMB_DATA.
+The tables are Markdown, and the exit status is 1 if a floor is missed.
+"""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+from torch.utils._python_dispatch import TorchDispatchMode
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from scripts.baselines import timed
+from scripts.benchmark import DATA, Rows, against, load, print_parts
+from tests.peer import Peer
+from tests.referee import Undecided
+from torchlmb import DCOPF, Network, Notice
+
+# The search was not tuned on the last two.
+CASES = ["Hawaii"] * bool(DATA) + [
+    "pglib_opf_case118_ieee",
+    "pglib_opf_case500_goc__api",
+    "pglib_opf_case1354_pegase",
+    "case_ACTIVSg2000",
+    "pglib_opf_case300_ieee",
+    "pglib_opf_case793_goc",
+]
+BATCH, WARM_UP, TIMED = 64, 8, 16
+SHEDDING_PRICE = 1e4
+# The peer tries these, and keeps the fastest that gives the right prices.
+SETTINGS = [("HiGHS", {"time_limit": 5.0})] + [
+    ("DAQP", {"eps_prox": proximal, "presolve": presolve})
+    for proximal in (-1e-6, 1e-2, 1.0)
+    for presolve in (0, 1)
+]
+PRICE_ERROR = 1e-5
+
+Draw = tuple[np.ndarray, dict[str, np.ndarray]]
+
+
+def draw(network: Network, workload: str, count: int, seed: int) -> Draw:
+    """Demand × U(0.75, 0.95) × U(0.85, 1.15) at each bus, and the workload's keywords, anew for each scenario."""
+    rng, units = np.random.default_rng(seed), network.generators
+    factors = rng.uniform(0.75, 0.95, (count, 1)) * rng.uniform(0.85, 1.15, (count, len(network.bus_ids)))
+    by_unit, keywords = rng.random((count, len(units.bus))), {}
+    if workload == "wind":  # which takes U(0, 0.3) of the range from every fourth unit
+        lost = 0.3 * by_unit * (np.arange(len(units.bus)) % 4 == 0) * (units.maximum - units.minimum)
+        keywords["generation_max"] = units.maximum - lost * units.in_service
+    if workload == "costs":
+        keywords["linear_cost"] = units.linear_cost * (0.8 + 0.4 * by_unit)
+    return network.buses.demand * factors, keywords
+
+
+def step(opf: DCOPF, scenarios: Draw, **more: torch.Tensor) -> tuple[float, np.ndarray]:
+    """Seconds for the LMPs and the gradient of their sum, and the LMPs."""
+    demand, prices = torch.tensor(scenarios[0], requires_grad=True), []
+    keywords = {
+        name: torch.tensor(value, requires_grad=name == "linear_cost") for name, value in scenarios[1].items()
+    }
+
+    def work() -> None:
+        prices.append(opf(demand, **keywords, **more).lmp)
+        prices[0].sum().backward()
+
+    return timed(work), prices[0].detach().numpy()
+
+
+def ours(network: Network, workload: str, size: int, *, limits: bool = False, **options: Any) -> float:
+    """Seconds a scenario: the median of three means, which include whatever the module goes on learning."""
+    opf, calls = DCOPF(network, on_failure="mask", **options), TIMED * (1 if size > 1 else 16)
+    more = {"flow_limit": network.flow_limit.requires_grad_()} if limits else {}
+    for seed in range(WARM_UP):
+        step(opf, draw(network, workload, BATCH, seed), **more)
+    means = []
+    for repeat in range(3):
+        demand, keywords = draw(network, workload, calls * size, 100 + repeat)
+        parts = [k if size == 1 else slice(k * size, (k + 1) * size) for k in range(calls)]
+        seconds = [step(opf, (demand[k], {n: v[k] for n, v in keywords.items()}), **more)[0] for k in parts]
+        means.append(np.mean(seconds) / size)
+    return median(means)
+
+
+def best_peer(network: Network, workload: str) -> tuple[float, str, float]:
+    """Seconds a scenario, the solver, and the largest difference of the timed prices from ours."""
+    opf, trials = DCOPF(network, on_failure="mask", search="compiled"), []
+
+    def run(peer: Peer, count: int, seed: int) -> tuple[float, float]:
+        scenarios, prices = draw(network, workload, count, seed), []
+        seconds = timed(lambda: prices.append(peer(scenarios[0], **scenarios[1])))
+        expected = step(opf, scenarios)[1]
+        if not np.array_equal(np.isnan(prices[0]), np.isnan(expected)):
+            return seconds / count, np.inf
+        return seconds / count, np.nanmax(np.abs(prices[0] - expected)) / np.nanmax(np.abs(expected))
+
+    # One of them finds the lines that matter for all, so that no trial pays for that.
+    lines = None
+    for solver, settings in reversed(SETTINGS):
+        peer = Peer(network, solver, lines, **settings)
+        try:
+            run(peer, 4 if lines is not None else 2 * BATCH, 0)
+            seconds, error = run(peer, 12, 1)
+        except Undecided:
+            continue
+        lines = peer.lines
+        trials += [(seconds, solver, settings)] if error <= PRICE_ERROR else []
+    for _, solver, settings in sorted(trials, key=lambda trial: trial[0]):
+        peer = Peer(
+            network, solver, lines, **settings | ({"time_limit": np.inf} if solver == "HiGHS" else {})
+        )
+        try:
+            run(peer, 8, 2)
+            results = [run(peer, BATCH, 100 + repeat) for repeat in range(3)]
+        except Undecided:
+            continue
+        return min(seconds for seconds, _ in results), solver, max(error for _, error in results)
+    raise RuntimeError("no setting of the peer solves this case")
+
+
+def peer(options: argparse.Namespace) -> Rows:
+    """A scenario's time: the peer's forward pass, over our forward and backward"""
+    for name in options.case:
+        network = load(name)
+        for workload in ("demand", "wind", "costs"):
+            (theirs, solver, error), batched = best_peer(network, workload), ours(network, workload, BATCH)
+            alone, floor = ours(network, workload, 1), 1 if len(network.bus_ids) >= 500 else 0.3
+            shedding = ours(network, workload, BATCH, shedding_price=SHEDDING_PRICE)
+            yield {
+                "case": name,
+                "workload": workload,
+                "peer": f"{theirs * 1e6:,.0f} µs ({solver})",
+                "ours": f"{batched * 1e6:,.0f} µs",
+                "batches of 64": against(theirs / batched, "×", least=3),
+                "one a call": against(theirs / alone, "×", least=floor),
+                "our time with shedding": against(shedding / batched, "×", most=2),
+                "with limits": against(ours(network, workload, BATCH, limits=True) / batched, "×", most=2),
+                "price error": f"{error:.0e}",
+            }
+
+
+def threads(options: argparse.Namespace) -> Rows:
+    """Two threads against one, on batches of 64"""
+    for name in options.case:
+        if len((network := load(name)).bus_ids) >= 500:
+            row = {"case": name}
+            for workload in ("demand", "wind", "costs"):
+                one = ours(network, workload, BATCH)
+                torch.set_num_threads(2)
+                row[workload] = against(one / ours(network, workload, BATCH), "×", least=1.6)
+                torch.set_num_threads(1)
+            yield row
+
+
+class Stops(TorchDispatchMode):
+    """Counts operations, and those whose result the host must wait for."""
+
+    WAITING = frozenset(("_local_scalar_dense", "nonzero", "equal", "_unique2", "masked_select", "isin"))
+    operations = stops = 0
+
+    def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
+        name = function.overloadpacket.__name__
+        by_mask = name.startswith("index") and isinstance(arguments[1], list | tuple)
+        by_mask = by_mask and any(getattr(each, "dtype", None) == torch.bool for each in arguments[1])
+        self.operations, self.stops = self.operations + 1, self.stops + (name in self.WAITING or by_mask)
+        return function(*arguments, **keywords or {})
+
+
+def stops(options: argparse.Namespace) -> Rows:
+    """The torch search, which GPUs take: a warm batch of 64 on pglib_opf_case73_ieee_rts__api, forward"""
+    network, tolist = load("pglib_opf_case73_ieee_rts__api"), torch.Tensor.tolist
+    for workload in ("demand", "wind", "costs"):
+        opf = DCOPF(network, on_failure="mask", search="torch")
+        for seed in range(WARM_UP + 1):
+            demand, keywords = draw(network, workload, BATCH, seed)
+            lists: list[None] = []  # `tolist` waits too, and is no operation
+            torch.Tensor.tolist = lambda self, lists=lists: lists.append(None) or tolist(self)
+            with Stops() as counted:
+                opf(torch.tensor(demand), **keywords)
+            torch.Tensor.tolist = tolist
+        yield {
+            "workload": workload,
+            "operations": f"{counted.operations:,}",
+            "host synchronisations": str(counted.stops + len(lists)),
+        }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", Notice)
+    torch.set_num_threads(1)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--case", nargs="+", default=CASES)
+    with threadpool_limits(1, "blas"):
+        sys.exit(print_parts(parser, peer, threads, stops))
