@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,9 +10,12 @@ from torch import Tensor
 
 from torchlmb.network.grid import Network
 from torchlmb.network.topology import Topology
+from torchlmb.opf.dc.diagnosis import explain_window
 from torchlmb.opf.dc.formulation import DCFormulation
 from torchlmb.opf.dc.inputs import Switching
 from torchlmb.opf.dc.start import Layers
+from torchlmb.qp.formulation import Scenarios
+from torchlmb.qp.program import FAILED
 from torchlmb.qp.solver import Solver
 
 # Other topologies are kept up to this many branches in all. Every 64 contingencies count them once more.
@@ -32,6 +36,12 @@ class Engine(NamedTuple):
         solver = Solver(formulation, layers.start)
         layers.rows = solver.rows
         return cls(formulation, layers, solver)
+
+    def cause(self, scenarios: Scenarios, status: Tensor) -> Callable[[int], str]:
+        """Why each scenario of the solver's last call has no solution."""
+        failure, labels, reach = self.solver.failure, self.solver.monitored.labels, self.solver.reach
+        infeasible = partial(explain_window, self.formulation, scenarios, labels, reach)
+        return lambda position: failure if status[position] == FAILED else infeasible(position)
 
 
 def switched_engine(

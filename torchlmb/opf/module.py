@@ -4,7 +4,7 @@ import copy
 import hashlib
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, Literal, TypeVar
@@ -19,7 +19,6 @@ from torchlmb.network.grid import Network
 from torchlmb.network.topology import Topology
 from torchlmb.opf.constraints import Constraints
 from torchlmb.opf.dc import inputs, results
-from torchlmb.opf.dc.diagnosis import explain_window
 from torchlmb.opf.dc.formulation import DCFormulation
 from torchlmb.opf.dc.inputs import KEYWORDS, Keywords, Options, RowKeywords, Switching
 from torchlmb.opf.dc.outages import bridge_notice, tell_of_new_bridges
@@ -29,8 +28,8 @@ from torchlmb.opf.engine import Engine, switched_engine
 from torchlmb.opf.failure import OnFailure, report_unsolved
 from torchlmb.opf.switching import Call, Group, grouped, solve_in_groups, sources
 from torchlmb.qp.derivative import Attached
-from torchlmb.qp.formulation import Scenarios, prices
-from torchlmb.qp.program import FAILED, OPTIMAL, Optimum
+from torchlmb.qp.formulation import Scenarios
+from torchlmb.qp.program import OPTIMAL, Optimum
 from torchlmb.qp.solver import Search
 from torchlmb.tensors.batch import batch_shape, flatten, positions, take
 from torchlmb.tensors.checks import check_choice, check_width
@@ -192,16 +191,7 @@ class OPF(Float64Module):
 
     def _results(self, found: Found, shaped: Shaped, linearise: bool) -> tuple[Any, Any]:
         """Tie a solve to its inputs."""
-        formulation, layers, derivative, scenarios, optimum = found
-        attached = derivative.attach(scenarios, optimum)
-        flow = results.flows(formulation, optimum.activity, attached.columns, scenarios.parameter)
-        if self.derivative == "solver":
-            by_rows = attached.duals @ derivative.rows
-            amounts, flow, by_rows = layers.differentiated(
-                scenarios, optimum, attached.columns, flow, by_rows
-            )
-            lmp = prices(formulation, scenarios.parameter, optimum.state, by_rows)[0]
-            attached = attached._replace(columns=amounts, prices=lmp)
+        attached, flow = results.attach(found, by_layer=self.derivative == "solver")
         return self._present(found, attached, flow, shaped, linearise)
 
     def _solve_in_groups(self, call: Call, dtype: torch.dtype, linearise: bool) -> Any:
@@ -246,7 +236,7 @@ class OPF(Float64Module):
             with solver.lock:
                 spread = formulation.spread
                 optimum, derivative = solver.solve(some) if spread is None else solver.expect(some, spread)
-                cause = _cause(engine, some, optimum.status)
+                cause = engine.cause(some, optimum.status)
             status[which] = optimum.status
             for place in positions(optimum.status != OPTIMAL).tolist():
                 causes[int(which[place])] = partial(cause, place)
@@ -257,7 +247,7 @@ class OPF(Float64Module):
         return groups
 
     def _report(self, engine: Engine, scenarios: Scenarios, status: Tensor, batch: torch.Size) -> None:
-        report_unsolved(status, batch, _cause(engine, scenarios, status), self.on_failure)
+        report_unsolved(status, batch, engine.cause(scenarios, status), self.on_failure)
 
     def _engine(self, device: torch.device, base_flow: Tensor | None) -> Engine:
         engine = self._engines.get(device)
@@ -315,14 +305,6 @@ class OPF(Float64Module):
         if self.constraint_max is not None:
             state_dict.setdefault(f"{prefix}constraint_max", self.constraint_max)
         super()._load_from_state_dict(state_dict, prefix, *rest)
-
-
-def _cause(engine: Engine, scenarios: Scenarios, status: Tensor) -> Callable[[int], str]:
-    """Why each scenario of the solver's last call has no solution."""
-    formulation, _, solver = engine
-    failure = solver.failure
-    infeasible = partial(explain_window, formulation, scenarios, solver.monitored.labels, solver.reach)
-    return lambda position: failure if status[position] == FAILED else infeasible(position)
 
 
 def with_on_failure(model: Model, on_failure: OnFailure) -> Model:

@@ -208,6 +208,14 @@ def test_the_layers_own_derivative():
     assert_close(demand.grad[:, 1], tensor([0.13122, 0.162]), atol=1e-4, rtol=0)
 
 
+def test_a_parameter_given_to_a_constructor_names_its_keyword():
+    size = torch.nn.Parameter(tensor([5, 5]))
+    with pytest.warns(Notice, match="pass storage_power= in the call"):
+        battery(power=size)
+    with pytest.warns(Notice, match="pass ramp_up= in the call"):
+        HorizonOPF(two_buses(), [1], ramp_up=size)
+
+
 def test_a_store_that_burns_power_is_reported():
     opf = HorizonOPF(one_bus(linear_cost=[-5, 30]), [1, 1], storage=battery(bus=1))
     with pytest.warns(Notice, match=r"at once: store 0 \(bus 1\), first in period 0"):

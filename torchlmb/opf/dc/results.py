@@ -14,7 +14,7 @@ from torchlmb.opf.dc.start import Layers
 from torchlmb.opf.solution import BALANCE, SHEDDING, Sensitivity, Solution
 from torchlmb.qp.derivative import Attached, Derivative
 from torchlmb.qp.expectation import ExpectedDerivative
-from torchlmb.qp.formulation import Scenarios
+from torchlmb.qp.formulation import Scenarios, prices
 from torchlmb.qp.program import OPTIMAL, Optimum
 from torchlmb.tensors.batch import positions
 from torchlmb.tensors.transforms import affine, infinitesimal
@@ -31,6 +31,19 @@ class Found(NamedTuple):
     derivative: Derivative
     scenarios: Scenarios
     optimum: Optimum
+
+
+def attach(found: Found, by_layer: bool) -> tuple[Attached, Tensor]:
+    """The optimum and its flows as functions of the inputs, exactly or by the layer's own backward pass."""
+    formulation, layers, derivative, scenarios, optimum = found
+    attached = derivative.attach(scenarios, optimum)
+    flow = flows(formulation, optimum.activity, attached.columns, scenarios.parameter)
+    if not by_layer:
+        return attached, flow
+    by_rows = attached.duals @ derivative.rows
+    amounts, flow, by_rows = layers.differentiated(scenarios, optimum, attached.columns, flow, by_rows)
+    lmp = prices(formulation, scenarios.parameter, optimum.state, by_rows)[0]
+    return attached._replace(columns=amounts, prices=lmp), flow
 
 
 def flows(formulation: DCFormulation, flow: Tensor, amounts: Tensor, demand: Tensor) -> Tensor:
