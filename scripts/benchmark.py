@@ -1,6 +1,6 @@
 """Speed and memory, as ratios to baselines measured in the same run.
 
-    python scripts/benchmark.py [batch] [matrix] [large] [congested] [growth] [year] [--baseline-scenarios 1024]
+    python scripts/benchmark.py [batch] [matrix] [large] [congested] [growth] [year] [--baseline-scenarios N]
 
 Hawaii and RTS-GMLC come from the folder TORCHLMB_DATA, and are skipped without it. Scenarios and incomes
 are made up. The tables are Markdown, and the exit status is 1 if a target is missed.

@@ -49,7 +49,7 @@ Draw = tuple[np.ndarray, dict[str, np.ndarray]]
 
 
 def draw(network: Network, workload: str, count: int, seed: int) -> Draw:
-    """Demand × U(0.75, 0.95) × U(0.85, 1.15) at each bus, and the workload's keywords, anew for each scenario."""
+    """Demand × U(0.75, 0.95) × U(0.85, 1.15) at each bus, and the workload's keywords, a row a scenario."""
     rng, units = np.random.default_rng(seed), network.generators
     factors = rng.uniform(0.75, 0.95, (count, 1)) * rng.uniform(0.85, 1.15, (count, len(network.bus_ids)))
     by_unit, keywords = rng.random((count, len(units.bus))), {}

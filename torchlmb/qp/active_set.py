@@ -164,7 +164,7 @@ def _realigned(program: Program, point: Point, cost: Tensor, tolerance: float) -
 
 
 def _mended(program: Program, state: Tensor, cost: Tensor) -> Tensor:
-    """Where a variable of the wrong sign belongs: free if it is curved enough, and else on its other bound."""
+    """Where a variable of the wrong sign belongs: free if curved enough, else on its other bound."""
     return -state * (state * cost > program.curvature * (program.upper - program.lower))
 
 
