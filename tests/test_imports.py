@@ -1,8 +1,10 @@
 """Nothing slow is imported before it is needed, and every name is still there."""
 
 import importlib
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -55,3 +57,14 @@ def test_every_exported_name_is_found_and_listed(name):
 def test_an_unknown_name_is_an_attribute_error():
     with pytest.raises(AttributeError, match="has no attribute 'DCOPG'"):
         _ = torchlmb.DCOPG
+
+
+def test_imports_run_one_way_in_the_order_of_the_manual():
+    root = Path(torchlmb.__file__).parent
+    page = (root.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    order = ["version", "lazy", *re.findall(r"^\| `(\w+)(?:/|\.py)` \|", page, re.M)]
+    for path in root.rglob("*.py"):
+        own = path.relative_to(root).parts[0].removesuffix(".py")
+        if not own.startswith("__"):
+            used = re.findall(r"^\s*(?:from|import) torchlmb\.?(\w*)", path.read_text(encoding="utf-8"), re.M)
+            assert set(used) <= set(order[: order.index(own) + 1]), path
