@@ -163,7 +163,7 @@ class _Highs:
     def __init__(self, curvature, matrix, balances, settings):
         self._highs, self._new = highspy.Highs(), True
         self._rows, self._columns = (np.arange(size, dtype=np.int32) for size in matrix.shape)
-        for name, value in {"output_flag": False, "presolve": "off", "threads": 1, **settings}.items():
+        for name, value in {"output_flag": False, "presolve": "off", **settings}.items():
             self._highs.setOptionValue(name, value)
         sparse, zeros = sp.csr_array(matrix), np.zeros(len(matrix))
         self._highs.addVars(len(curvature), 0 * curvature, 0 * curvature)

@@ -98,9 +98,19 @@ def test_ties_and_kinks(seed, spread):
     assert_close(*(each.price_change(demand)[ours.solution.smooth] for each in (ours, theirs)))
 
 
-@pytest.mark.parametrize(
-    "name", ["case30pwl", "pglib_opf_case73_ieee_rts__api", "pglib_opf_case300_ieee", "pglib_opf_case500_goc"]
-)
+def test_tied_units_across_a_full_line_give_an_optimal_dispatch_under_a_spread():
+    network = read_network(case_path("pglib_opf_case500_goc"))
+    demand, units = scenarios(network.demand, 3), network.generators
+    assert assert_same_results(network, *varied(network, 6, 0), ("demand", *INPUTS)) == 0
+    ours, theirs = (DCOPF(network, spread=0.02, search=way)(demand) for way in ("compiled", "torch"))
+    tied = torch.tensor((units.linear_cost == 30) & (units.quadratic_cost == 0))
+    unique = [(s.lmp, s.cost, s.generation[:, ~tied], s.generation[:, tied].sum(1)) for s in (ours, theirs)]
+    assert_close(*unique, rtol=1e-7, atol=1e-7)
+    assert (ours.flow.abs() <= network.flow_limit + 1e-7).all()
+    assert (ours.generation <= network.generation_max + 1e-7).all()
+
+
+@pytest.mark.parametrize("name", ["case30pwl", "pglib_opf_case73_ieee_rts__api", "pglib_opf_case300_ieee"])
 def test_public_cases(name):
     network = read_network(case_path(name))
     assert assert_same_results(network, *varied(network, 6, 0), ("demand", *INPUTS)) == 0

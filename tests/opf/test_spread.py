@@ -287,3 +287,12 @@ def test_what_cannot_take_a_spread_says_so():
         DCOPF(two_buses(), spread=0.1, derivative="solver")
     with pytest.raises(InputError, match="CombinedOPF does not support"):
         CombinedOPF(DCOPF(two_buses(), spread=0.1), {2: modules()["feeder"]})
+
+
+def test_an_infeasible_window_is_called_so_even_if_its_pieces_cannot_be_certified(monkeypatch):
+    monkeypatch.setattr("torchlmb.qp.window.certified", lambda program, point, scale: scale[:, 0] < 0)
+    opf = DCOPF(two_buses(), spread=[0, 20], search="torch")  # bus 2 can be served up to 250 MW
+    with pytest.raises(InfeasibleError, match=r"fits is 0\.5 times"):
+        opf(tensor([20, 240]))
+    with pytest.raises(SolverError, match="could not be certified"):
+        opf(tensor([20, 100]))

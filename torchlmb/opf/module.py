@@ -34,7 +34,7 @@ from torchlmb.qp.solver import Search
 from torchlmb.tensors.batch import batch_shape, flatten, positions, take
 from torchlmb.tensors.checks import check_choice, check_width
 from torchlmb.tensors.modules import Float64Module
-from torchlmb.tensors.transforms import revealed
+from torchlmb.tensors.transforms import recordable, revealed
 
 Model = TypeVar("Model", bound=torch.nn.Module)
 
@@ -51,7 +51,6 @@ class OPF(Float64Module):
     fingerprint: Tensor
     base_flow: Tensor | None
     constraint_max: Tensor | None
-    search: Search = "auto"  # which stored modules may lack
 
     def __init__(
         self,
@@ -254,7 +253,9 @@ class OPF(Float64Module):
         # The buffer may have been loaded, edited or swapped since the last call.
         flow = None if base_flow is None else base_flow.to(device, torch.float64, copy=True)
         if engine is None or not same_flow(flow, engine.formulation.constraints.base_flow):
-            engine = self._engines[device] = Engine.of(self._formulate(self._topology, flow, device))
+            with torch.inference_mode(False):  # a later call may save its tensors for a backward pass
+                flow = recordable(flow)
+                engine = self._engines[device] = Engine.of(self._formulate(self._topology, flow, device))
         engine.solver.search = self.search
         return engine
 
@@ -293,7 +294,7 @@ class OPF(Float64Module):
         return {**super().__getstate__(), "_engines": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_engines": {}, **state})
+        super().__setstate__({"_engines": {}, "search": "auto", **state})
         for name in _UNSET:
             if not hasattr(self, name):
                 self.register_buffer(name, None)

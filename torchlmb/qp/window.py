@@ -20,6 +20,7 @@ from torchlmb.tensors.batch import positions
 # A walk compares margins with no tolerance, so this share of the step that crosses a kink is enough to
 # order the facets that meet there, and seldom reorders any that do not meet.
 ORDERING = 1e-2
+BISECTIONS = 20
 
 
 class Walked(NamedTuple):
@@ -57,6 +58,10 @@ def expect(
         for side in (below, above):
             good = positions(side.status == OPTIMAL)
             found = _merged(found, suspects[good], _some(side, good))
+    # Prices can soar at the edge of feasibility, until the last pieces cannot be certified.
+    if len(lost := positions((found.status == FAILED) & (centre.status == OPTIMAL))):
+        found.reach[lost] = _bisected(rows, scenarios.take(lost), spread, some(centre.point, lost))
+        found.status[lost] = torch.where(found.reach[lost].amin(-1) < 1, INFEASIBLE, FAILED)
 
     derivative = _derivative(rows, scenarios, spread, found.pieces)
     number = torch.bincount(found.pieces.lane // 2, minlength=count)
@@ -138,6 +143,21 @@ def _walked(
                 found, again, _walked(rows, scenarios.take(again), spread, some(start, again), beside, share)
             )
     return found
+
+
+def _bisected(rows: RowGeneration, scenarios: Scenarios, spread: Tensor, start: Point) -> Tensor:
+    """`Walked.reach` by plain solves. It is 1 unless a lane's end is shown to be infeasible."""
+    lane = torch.arange(2 * len(scenarios.parameter), device=spread.device)
+    lanes, velocity = scenarios.take(lane // 2), (1 - 2 * (lane % 2))[:, None] * spread
+
+    def status(tau: Tensor) -> Tensor:
+        return rows.solve(lanes.moved(tau[:, None] * velocity), some(start, lane // 2)).status
+
+    reach = (status(spread.new_ones(len(lane))) != INFEASIBLE).to(spread.dtype)
+    for halvings in range(1, BISECTIONS + 1 if (reach < 1).any() else 1):
+        further = (reach + 0.5**halvings).clamp(max=1)
+        reach = torch.where(status(further) == OPTIMAL, further, reach)
+    return reach.view(-1, 2)
 
 
 def _beside(rows: RowGeneration, scenarios: Scenarios, spread: Tensor, start: Point, shift: Tensor) -> Walked:

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 import warnings
 from pathlib import Path
 
@@ -132,6 +133,9 @@ def test_unsolved_scenarios_are_told_on_every_run(tmp_path):
 def test_a_cluster_that_is_paused_for_memory_stops_the_sweep(tmp_path, monkeypatch):
     monkeypatch.setattr(cluster, "PAUSE_SECONDS", 0.5)
     local = LocalCluster(n_workers=1, memory_limit="10MB", **IN_PROCESS)
-    with local, pytest.raises(MemoryError, match=r"every worker is paused.* 10 MB"):
-        run(model_of(), ramp(4), tmp_path / "s", scheduler=local.scheduler_address)
+    with local:
+        while not all(worker.status.name == "paused" for worker in local.workers.values()):
+            time.sleep(0.05)
+        with pytest.raises(MemoryError, match=r"every worker is paused.* 10 MB"):
+            run(model_of(), ramp(4), tmp_path / "s", scheduler=local.scheduler_address)
     assert run(model_of(), ramp(4), tmp_path / "s").solved == 4
