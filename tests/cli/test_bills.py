@@ -140,6 +140,8 @@ def test_sites_are_compared_where_the_first_mw_costs_nothing(cli, monkeypatch):
     assert "+9,600,000 $ a year (first-order estimate +0, no finding: flat costs)" in cli(line).out
     assert_allclose(table("impact_best")["monthly_bill_after"], 100)
     assert_allclose(table("impact_worst")["monthly_bill_after"], [100, 110])  # the line fills: 20 $/MWh more
+    assert '<td>+9,600,000</td><td>0 <a class="range" href="#flat">no finding</a>' in page()
+    assert page().count("No new plant or lines are built") == 1
     monkeypatch.setattr("torchlmb.study.siting.MOST_UNRANKED", 1)
     assert "2 are too many to try. Set --spread" in cli(line).err
 

@@ -7,6 +7,7 @@ import torchlmb
 from tests.study.files import DEMAND, GEOIDS, INCOME, LMP, WEIGHT, feature, geojson, square
 from torchlmb import DCOPF, InputError, Notice, run_study
 from torchlmb.study import figures
+from torchlmb.study.figures.basemap import _colours
 from torchlmb.study.polygons import read_outlines
 
 
@@ -77,3 +78,8 @@ def test_bad_geojson_is_explained(tmp_path, text, words):
     (tmp_path / "g.json").write_text(text)
     with pytest.raises(InputError, match=words):
         read_outlines(tmp_path / "g.json", GEOIDS)
+
+
+def test_no_change_at_all_is_drawn_white():
+    colours, _ = _colours(np.zeros(3), "YlOrRd")
+    assert min(colours.to_rgba(0.0)) > 0.95

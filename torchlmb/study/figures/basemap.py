@@ -104,7 +104,7 @@ def _colours(values: Floats, name: str) -> tuple[ScalarMappable, bool]:
     # A few extremes among thousands would leave the rest all one colour.
     clipped = len(values) > 100
     low, high = np.quantile(values, [0.02, 0.98] if clipped else [0, 1])
-    if low < 0:
+    if low < 0 or high == 0:  # so that no change at all is white
         name, high = "RdBu_r", max(-low, high)
         low = -high
     # Rounding must not be spread over the whole scale.

@@ -139,6 +139,7 @@ def _impact(impact: Impact, rows: pd.DataFrame) -> dict[str, Any]:
     return {
         **vars(impact),
         "who": _by_kind(impact.who),
+        "flat": rows.loc[list(impact.places), "flat"].any(),
         "range": (change.min(), change.max()),
         "buses": buses.loc[change.abs().nlargest(_MOST_SITES).index].to_dict("records"),
     }
