@@ -195,3 +195,37 @@ def test_a_row_of_units_is_passed_over_unless_it_changes_the_values(write, netwo
     assert read_income(write(text.format("[$/yr]")), network)["household_income"][7] == 4120
     with pytest.raises(InputError, match=r"row 2, column 'household income': values in '\$/month'"):
         read_income(write(text.format("$/month")), network)
+
+
+USE = "GEOID,income,households,{}\n,{}\n" + f"{A},62000,1500,6000\n"
+
+
+@pytest.mark.parametrize("name", ["household_kwh", "kWh per household"])
+@pytest.mark.parametrize("units", ["$,count,kWh", "[USD],[-],[kWh/yr]", "$ a year,households,kWh per year"])
+def test_a_years_use_is_in_kwh(write, name, units):
+    frame = read_tracts(write(USE.format(name, units)))
+    assert frame.loc[A].to_dict() == {"income": 62_000, "households": 1500, "household_kwh": 6000}
+
+
+@pytest.mark.parametrize(
+    ("units", "message"),
+    [
+        ("$,,MWh", "'household_kwh': values in 'MWh'.* in kWh/year"),
+        ("$,-,kWh/month", "'household_kwh': values in 'kWh/month'"),
+        ("$,%,kWh", "'households': values in '%'"),
+        ("$/MWh,,kWh", "'income': values in '.*MWh'"),
+    ],
+)
+def test_a_unit_that_suits_another_column_is_refused(write, units, message):
+    with pytest.raises(InputError, match=f"row 2, column {message}"):
+        read_tracts(write(USE.format("household_kwh", units)))
+
+
+def test_a_percentage_is_no_count(write):
+    with pytest.raises(InputError, match=r"row 1, column 'households \(%\)': values in '%'"):
+        read_tracts(write(f"GEOID,income,households (%)\n{A},62000,15\n"))
+
+
+def test_use_under_a_name_that_is_not_read_is_named(write):
+    frame = read_tracts(write(f"GEOID,income,kWh a month\n{A},62000,500\n"))
+    assert "'kWh a month' is not used" in notices(frame)

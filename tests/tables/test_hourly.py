@@ -31,6 +31,7 @@ PUBLISHED = {
     "iso-ne": '"C","Hourly System Demand"\n"H","Date","Hour Ending","Total Load"\n"H","Date","HE","MWh"\n'
     '"D","01/01/2024","01",80\n"T","1 lines"\n',
     "units": "Date,Hr_End,island\n,hh:mm,(MW)\n2024-01-01,1,80\n",
+    "a name with a percentage": "hour,island 50%\n1,80\n",
     "bare": "load\nMW\n80\n",
 }
 
@@ -111,3 +112,16 @@ def test_a_real_year_gives_its_cleaned_series(data):
     found = read_system_load(path)
     assert_array_equal(found.load, np.loadtxt(path, delimiter=",", skiprows=1, usecols=3))
     assert list(found.labels) == ["date_time", "category"]
+
+
+@pytest.mark.parametrize(
+    "text", ["hour,load (%)\n1,80\n", "hour,load\n,%\n1,80\n", "hour,load\n,MVAr\n1,80\n"]
+)
+def test_load_is_in_mw(write, text):
+    with pytest.raises(InputError, match="are not converted; give this column in MW"):
+        read_system_load(write(text))
+
+
+def test_a_title_in_another_unit_is_named(write):
+    (notice,) = read_system_load(write("Island demand in GW\nhour,load\n1,0.8\n")).notices
+    assert "the title speaks of GW" in notice

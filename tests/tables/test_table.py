@@ -252,3 +252,23 @@ def test_memory_does_not_grow_with_the_file(write, monkeypatch):
             tracemalloc.stop()
 
     assert peak(100_000) * 1.2 > peak(600_000)
+
+
+@pytest.mark.parametrize(
+    ("wanted", "good", "bad"),
+    [
+        ("cents/kWh", "¢ per kWh", "$/kWh"),
+        ("$/month", "USD/mo", "$/year"),
+        ("$/h", "$", "$/MWh"),
+        ("$/MW²h", "$/MW^2 h", "$/MWh"),
+        ("t/MWh", "tCO2/MWh", "kg/MWh"),
+        ("MWh", "MWh", "MW"),
+    ],
+)
+def test_an_expected_name_gives_its_columns_unit(write, wanted, good, bad):
+    def read(unit):
+        return read_table(write(f"bus,x\n,{unit}\n1,5\n"), expect=["bus", "x", f"x ({wanted})"]).numbers(1)
+
+    assert read(good).tolist() == [5]
+    with pytest.raises(InputError, match=r"row 2, column 'x': values in .* are not converted"):
+        read(bad)

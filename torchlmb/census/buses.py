@@ -66,7 +66,9 @@ def read_locations(path: FilePath, network: Network, *, decimal: str | None = No
     table = read_table(path, expect=expect, decimal=decimal)
     position = bus_positions(table, network)
     columns = {field: table.column(*quantities.NAMES[field]) for field in ("lat", "lon")}
-    lat, lon = (table.numbers(column, missing=True, size="small") for column in columns.values())
+    lat, lon = (
+        table.numbers(column, missing=True, size="small", unit="degrees") for column in columns.values()
+    )
     quantities.check_coordinates(
         lat, lon, lambda index, field, cause: table.error(index, columns[field], cause)
     )

@@ -52,7 +52,7 @@ def read_incomes(table: Table, column: int) -> Incomes:
     """A column of yearly household incomes. Zero is left for the caller to judge."""
     bounds = [_BOUND.fullmatch(cell) for cell in table.text(column)]
     text = [b[1] + b[2] if b else cell for b, cell in zip(bounds, table.text(column), strict=True)]
-    values = read_amounts(table.with_text(column, text), column)
+    values = read_amounts(table.with_text(column, text), column, "$/year")
     bounded = np.array([bound is not None for bound in bounds], dtype=bool)
     for code, bound in _API_BOUNDS.items():
         bounded |= values == code
@@ -66,9 +66,9 @@ def read_incomes(table: Table, column: int) -> Incomes:
     return Incomes(values, bounded)
 
 
-def read_amounts(table: Table, column: int) -> Floats:
-    """(R,) counts or dollars, none negative, NaN where unknown."""
-    values = table.numbers(column, missing=True, size="large")
+def read_amounts(table: Table, column: int, unit: str = "households") -> Floats:
+    """(R,) counts, dollars or kWh, none negative, NaN where unknown."""
+    values = table.numbers(column, missing=True, size="large", unit=unit)
     values[np.isin(values, _SENTINELS)] = np.nan
     if (values < 0).any():
         index = int((values < 0).argmax())

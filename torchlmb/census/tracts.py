@@ -24,6 +24,7 @@ _NAMES = {
     "aggregate": quantities.AGGREGATE,
     "mean": quantities.MEAN,
 }
+_UNITS = {"households": "households", "aggregate": "$/year", "household_kwh": "kWh/year"}
 _LEAD = "Energy Burden (% income)"
 _KEYS = {field: [name_key(name) for name in names] for field, names in _NAMES.items()}
 
@@ -204,6 +205,9 @@ def _read_fields(
             + remedy("column", 'columns={"income": NAME}', "income")
             + ")"
         )
+    near = [name for name in places.table.header if "kwh" in name.casefold() and name not in keep]
+    if near and "household_kwh" not in (*located, *named):
+        notices.append(f"{file}: column {near[0]!r} is not used; a year's use is read from household_kwh.")
     means = _holds_means(places.table, named, mean_income)
     if mean_income and not means:
         located.pop("income", None)
@@ -222,9 +226,9 @@ def _read_fields(
             values, bounded = _incomes(part, column, notices)
             margin = None if margin is None else np.where(bounded, np.nan, margin)
         elif is_place:
-            values = part.table.numbers(column, missing=True, size="small")
+            values = part.table.numbers(column, missing=True, size="small", unit="degrees")
         else:
-            values = quantities.read_amounts(part.table, column)
+            values = quantities.read_amounts(part.table, column, _UNITS[field])
         series[field] = first_rows(part, pd.DataFrame({field: values}), notices)[field]
         columns.append(Column(field, file, series[field], kind="mean" if means else "median"))
         if margin is not None:

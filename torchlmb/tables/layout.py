@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from statistics import median_low
@@ -11,16 +11,18 @@ from typing import Literal, TextIO
 
 from torchlmb.errors import InputError, listing
 from torchlmb.tables.labels import is_label
-from torchlmb.tables.names import changes_values, header_name, name_key, plain_spaces, units_in
+from torchlmb.tables.names import header_name, name_key, plain_spaces
 from torchlmb.tables.notation import is_number
 from torchlmb.tables.records import MAX_LINE, Record, json_records, open_workbook, text_records
 from torchlmb.tables.text import open_text, read_bytes
+from torchlmb.tables.units import fits, units_in, wanted_units
 
 MAX_COLUMNS = 200_000
 
 _SAMPLE_ROWS = 100
 _SAMPLE_CHARACTERS = 1 << 18
 _SEPARATORS = ("\t", ";", "|", ",")  # the comma is last, as it also turns up inside numbers and names
+_PERCENT = re.compile(r"(?<!\d)(?<!\d )%")  # as a unit, and not in a name such as "Wind 50%"
 
 # How MATPOWER, PowerWorld and PSS/E files open.
 _GRID_CASE = re.compile(
@@ -43,6 +45,8 @@ class Layout:
     sheet: str = ""
     units: tuple[str, ...] = ()  # from a row of them under the header
     units_row: int = 0
+    wanted: dict[str, str] = field(default_factory=dict)  # the units that the reader expects, by name
+    title: str = ""  # whatever stands above the header
     tagged: bool = False  # ISO New England starts each row with its kind: comment, header, data or trailer
 
     def records(self) -> Iterator[Record]:
@@ -93,13 +97,22 @@ class Layout:
                 raise InputError(f"{self.where(row)}: more cells than the {width} of the header{hint}")
             yield row, cells
 
-    def check_unit(self, column: int) -> None:
-        """Refuse to take numbers from a column that is in kW, thousands or the like."""
-        if column < len(self.units) and changes_values(self.units[column]):
-            raise InputError(
-                f"{self.where(self.units_row, column)}: values in {self.units[column][:40]!r} are not "
-                "converted; give power in MW, incomes in whole money a year, and coordinates in degrees"
-            )
+    def check_unit(self, column: int, *wanted: str) -> None:
+        """Refuse a column that the file gives in another unit than one of `wanted`, or than its name's."""
+        name = self.header[column]
+        if not wanted and name_key(name) in self.wanted:
+            wanted = (self.wanted[name_key(name)],)
+        # Names are matched without their punctuation, so "load (%)" is found as "load".
+        given = {
+            self.header_row: "%" * bool(_PERCENT.search(name)),
+            self.units_row: "".join(self.units[column:][:1]),
+        }
+        for row, unit in given.items():
+            if not fits(unit, wanted):
+                advice = f"this column in {wanted[0]}" if wanted else "power in MW, and money in whole units"
+                raise InputError(
+                    f"{self.where(row, column)}: values in {unit[:40]!r} are not converted; give {advice}"
+                )
 
     def _repeats_header(self, cells: list[str]) -> bool:
         return (
@@ -127,7 +140,14 @@ class Layout:
 
 
 def detect(path: Path, expect: Collection[str], limit: int) -> Layout:
-    """Find the table in a file of at most `limit` bytes. `expect` holds names that its header may have."""
+    """Find the table in a file of at most `limit` bytes. `expect` holds names that its header may have.
+
+    A name such as "cost ($/h)" also says which unit the column "cost" must be in.
+    """
+    return replace(_detect(path, expect, limit), wanted=wanted_units(expect))
+
+
+def _detect(path: Path, expect: Collection[str], limit: int) -> Layout:
     if path.exists() and not path.is_file() and not path.is_dir():
         raise InputError(f"{path} is a pipe or a device, and a table is read twice: save it to a file")
     keys = {name_key(name) for name in expect} - {""}
@@ -177,7 +197,8 @@ def _with_units(layout: Layout, sample: list[Record]) -> Layout:
     labels = {column for column, name in enumerate(layout.header) if is_label(name)}
     units = units_in(cells, labels)
     tagged = layout.header[0] == "H" and rows[0][1][0] == "C"
-    return replace(layout, units=units, units_row=row if units else 0, tagged=tagged)
+    title = " ".join(cell for at, above in rows if at < layout.header_row for cell in above)
+    return replace(layout, units=units, units_row=row if units else 0, title=title, tagged=tagged)
 
 
 def _split(lines: list[str], keys: set[str], path: Path) -> tuple[str, list[Record]]:

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -107,7 +108,7 @@ def read_numbers(
     decimal: str | None = None,
     spool: IO[bytes] | None = None,
 ) -> NumberStream:
-    """Check and count the rows of `columns`: names from `read_header`, by default all that are not empty.
+    """Check and count the rows of `columns` of MW: names from `read_header`, by default all but empty ones.
 
     `labels` are the positions of columns to keep as text. A row that one of them calls a total is left out.
     This reads the file once, so that a bad cell near its end stops a long job before it starts. Given an
@@ -128,7 +129,7 @@ def read_numbers(
         raise InputError(f"{path}: no columns were asked for")
     positions = tuple(places[name][0] for name in names)
     for position in positions:
-        layout.check_unit(position)
+        layout.check_unit(position, "MW", "MWh")
     parser = Parser(layout, positions, tuple(labels), decimal)
     rows, total, last = 0, np.zeros(len(positions)), np.zeros(len(positions))
     unlabelled = False
@@ -142,6 +143,8 @@ def read_numbers(
     if not rows:
         raise no_rows(layout)
     notices = layout.notices(parser.notes)
+    if unit := re.search(r"\b[kG]Wh?\b", layout.title, re.IGNORECASE):
+        notices += (f"{layout.path.name}: the title speaks of {unit[0]}, but the values are read as MW.",)
     if parser.summaries:
         left_out = listing(f"row {row} ({label[:40]!r})" for row, label in parser.summaries)
         notices += (f"{layout.path.name}: rows that sum up others were left out: {left_out}.",)

@@ -65,12 +65,15 @@ class Table:
         """(R,) trimmed cells."""
         return self.cells[column]
 
-    def numbers(self, column: int, *, missing: bool = False, size: notation.Size = "any") -> Floats:
+    def numbers(
+        self, column: int, *, missing: bool = False, size: notation.Size = "any", unit: str | None = None
+    ) -> Floats:
         """(R,) finite values. With `missing`, a cell such as "", "-" or "NA" is NaN instead of an error.
 
         `size` helps with 1,234: "large" is for counts and incomes, "small" for what is always under 1,000.
+        A column that the file gives in another unit than `unit` is refused.
         """
-        self.layout.check_unit(column)
+        self.layout.check_unit(column, *filter(None, [unit]))
         mark = self.decimal or self._mark(column, size)
         values = np.full(len(self), np.nan)
         for index, cell in enumerate(self.cells[column]):
