@@ -30,7 +30,7 @@ def under_pandas_3():
             net[table] = net[table].astype({"controllable": object})
 
     with pytest.MonkeyPatch.context() as patch:
-        if pp.__version__.startswith("3.1."):
+        if pp.__version__.startswith("3.1.") and not pd.__version__.startswith("2."):
             patch.setattr(pp.create, "_set_entries", add_row)
             values = pp.build_branch.get_trafo_values  # which it then writes into
             patch.setattr(pp.build_branch, "get_trafo_values", lambda *each: copy.copy(values(*each)))
@@ -53,6 +53,7 @@ def random_net(seed):
             parallel=pick(1, 2), df=u(0.8, 1), max_loading_percent=pick(u(60, 100), 100, np.nan),
         )  # fmt: skip
     pp.create_line_from_parameters(net, *mid, 2, 0.1, u(0.1, 0.4), 200, 1.0, max_loading_percent=100)
+    pp.create_line_from_parameters(net, low[0], low[0], 2, 0.1, 0.3, 200, 1.0, max_loading_percent=100)
     net.line.loc[4, "in_service"] = pick(True, True, False)
     pp.create_switch(net, high[1], 5, "l", closed=pick(True, False))
     for start, end in [(4, 5), (5, 4)]:  # a ring
@@ -253,3 +254,9 @@ def test_a_live_net_needs_the_extra(net, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandapower", None)
     with pytest.raises(InputError, match=r"torchlmb\[pandapower\]"):
         Network.from_pandapower(net)
+
+
+def test_a_gen_that_may_or_may_not_be_controllable_is_named():
+    net = random_net(0)
+    net.gen["controllable"] = [False, True, None, True]
+    assert "pandapower: gen: a blank controllable is read as true: 2" in Network.from_pandapower(net).notices

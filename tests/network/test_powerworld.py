@@ -40,6 +40,48 @@ def test_a_bus_may_go_by_its_name(amended):
     ]
 
 
+def test_an_object_is_amended_however_its_buses_are_named(amended):
+    network = amended(
+        'Load Summer (BusName_NomVolt, ID, SMW)\n{\n"C_110.0" 1 90\n}',
+        'Bus (Name_NomVolt, NomG)\n{\n"B_110" 3\n}',
+        "Branch (BusNumFrom, BusNumTo, Circuit, Status)\n{\n3 1 1 Open\n}",
+    )
+    assert (network.demand.tolist(), network.buses.shunt_conductance.tolist()) == ([0, 0, 90], [0, 3, 0])
+    assert network.branches.in_service.tolist() == [True, True, False]
+    assert (network.branches.from_bus[2], network.notices) == (0, ())
+
+
+def test_a_later_record_outdates_the_same_value_in_another_form(amended):
+    network = amended(
+        LINE.format("Tap", "1.1"),
+        LINE.format("XFMVABase, Xxfbase, Tapxfbase", "50 0.2 0.95"),
+        "Load (BusNum, ID, MW)\n{\n3 1 100\n}",
+        "Gen (BusNum, ID, AGC, MW)\n{\n2 1 NO 70\n}",
+    )
+    assert [network.branches.reactance[2], network.branches.tap[2]] == [0.4, 0.95]
+    assert [network.demand[2], network.generation_max[1]] == [100, 70]
+
+
+def test_a_section_that_may_not_create_only_amends(amended):
+    network = amended("DATA (Load, [BusNum, LoadID, LoadSMW], AUXDEF, NO)\n{\n3 1 90\n2 1 5\n}")
+    assert network.demand.tolist() == [0, 0, 90]
+    assert network.notices == ("grid.aux: Load: left out, for the section says NO to creating it: 2-1",)
+
+
+@pytest.mark.parametrize(
+    "section",
+    [
+        "Sim_Solution_Options_Value (VariableName, ValueField)\n{\nSBase 50\n}",
+        "Sim_Solution_Options (SBase)\n{\n50\n}",
+    ],
+)
+def test_the_base_under_its_older_name(amended, section):
+    network = amended(
+        section, "OPF_Options_Value (Option, Value)\n{\nOPF_DisLineEnforce NO\nOPF_PtsPerCurve 5\n}"
+    )
+    assert (network.base_mva, network.notices) == (50, ())
+
+
 def test_a_bypassed_branch_is_a_tie(amended):
     assert amended(LINE.format("ByPass", "YES")).branches.reactance.tolist() == [0.1, 0.1, 0]
 
@@ -96,6 +138,16 @@ def test_each_bid_holds_from_its_breakpoint_up(amended):
         ("Gen (BusNum, ID, GenCostModel, Status)\n{\n1 1 Spline Open\n}", "unknown CostModel"),
         ("Area (Number, MonitorLimits, Name)\n{\n1 NO North\n}", "MonitorLimits is not applied"),
         ("Limit_Monitoring_Options_Value (Option, Value)\n{\nLMS_IgnoreRadial YES\n}", "LMS_IgnoreRadial"),
+        ("OPF_Options_Value (Option, Value)\n{\nOPF_DisLineEnforce YES\n}", "OPF_DisLineEnforce is not"),
+        ("OPF_Options (OPFGenAllowCommitment)\n{\nYES\n}", "OPFGenAllowCommitment is not applied"),
+        ("Sim_Solution_Options (DCPFModelType)\n{\nGIgnore\n}", "DCPFModelType is not applied"),
+        (
+            "Sim_Solution_Options_Value (Option, Value)\n{\nDerate 2\n}",
+            "unknown fields are not applied: Derate",
+        ),
+        ("Area (Number, Name, Derate)\n{\n1 North 2\n}", "Area: unknown fields are not applied: Derate"),
+        ("Load (BusNum, ID, SMW)\n{\n2 1 5\n2 1 6\n}", "the later record counts: 2-1"),
+        ("Branch (BusNumFrom, BusNumTo, Circuit, X)\n{\n3 1 1 0.2\n}", "read as a second branch"),
         ("DCTransmissionLine (BusNumRect)\n{\n1\n}\nNomogram (Name)\n{\n}", "left out: DCTransmissionLine"),
         (
             "SCRIPT\n{\nEnterMode(EDIT);\nScale(LOAD, FACTOR, [2], SYSTEM);\n}",
@@ -116,6 +168,7 @@ def test_notices(amended, section, words):
         (LINE.format("X", "high"), "Branch 1-3-1, column X: `high` is not a number"),
         (LINE.format("Status", "Shut"), "`Shut` is not a yes or no"),
         ("Branch (BusNumFrom, BusNumTo, Circuit)\n{\n1 3 2\n}", "1-3-2: it has no reactance"),
+        ("Branch (BusNumFrom, BusNumTo, Circuit, Phase)\n{\n3 1 1 5\n}", "set Phase, name the branch 1-3-1"),
         (LINE.format("ByPass", "Maybe"), "ByPass must be YES or NO"),
         (LINE.format("TapFixedTo", "0"), "TapFixedTo must be positive"),
         ("LimitSet (Name, BranchRateSet)\n{\nDefault Z\n}", "a letter from A to O"),

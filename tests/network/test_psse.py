@@ -40,6 +40,8 @@ def added(section, records):
         ("0 / END OF LOAD DATA, BEGIN FIXED SHUNT DATA\n0 / END OF FIXED SHUNT DATA,", "0 /"),
         ("3,'1',1,1,1,150,0,0,0,0,0,1,1,0", "3 '1'  1 1 1  150 / the town's load"),
         ("3,'1',1,1,1,150,0,0,0,0,0,1,1,0", "3,,,,,150"),
+        ("0 / END OF BUS DATA", "00 / END OF BUS DATA"),
+        ("BEGIN FACTS DEVICE DATA\n", "\n'SHUNT',1,0,1,0,0,1\n'OFF',1,3,0,20,0,1\n"),
         ("three buses\nmade for torchlmb", "0\n"),
     ],
 )
@@ -200,3 +202,18 @@ def test_rawx_names_what_it_does_not_know(read):
     network = read(json.dumps({"network": tables}))
     assert (network.base_mva, network.demand.item()) == (50, 9)
     assert [notice.rpartition(": ")[2] for notice in network.notices] == ["battery", "pl2"]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (changed("'B2',110.0,2", "'B2',110.0,1"), "type 1 runs, where PSS/E would ignore it: line 12"),
+        (added("LOAD", "3,'1 ',1,1,1,10,0,0,0,0,0,1,1,0"), "same buses and id, and both are read: line 9"),
+        (added("BRANCH", "3,-1,'1',0,0.1,0,80,0,0,0,0,0,0,1,1,0,1,1"), "both are read: line 17"),
+        (added("FACTS DEVICE", "'SERIES',1,3,1,20,0,1"), "left out: FACTS device"),
+    ],
+    ids=["unit at a load bus", "load twice", "line twice", "series FACTS"],
+)
+def test_what_psse_would_read_otherwise_is_named(read, text, words):
+    (notice,) = read(text).notices
+    assert words in notice

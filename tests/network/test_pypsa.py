@@ -164,6 +164,29 @@ def n():
     return n
 
 
+@pytest.mark.parametrize(
+    ("carriers", "line"),
+    [
+        (["AC", "DC", "DC"], {}),
+        (["DC", "AC", "AC"], {}),
+        (["AC"] * 3, {"v_ang_max": 3, "carrier": "overhead"}),
+    ],
+)
+def test_carriers_count_as_in_pypsa(carriers, line):
+    n = pypsa.Network()
+    n.add("Bus", ["apart", *"abc"], v_nom=110, carrier=["DC", *carriers])
+    n.add("Line", "open", bus0="apart", bus1="a", x=1, r=1, s_nom=1, active=False)
+    n.add("Line", ["ab", "bc"], bus0=list("ab"), bus1=list("bc"), x=[10, 12], r=[1, 3], s_nom=500)
+    n.add("Line", "ac", bus0="a", bus1="c", x=9, r=3, s_nom=80, **line)
+    n.add("Line", "loop", bus0="b", bus1="b", x=9, r=3, s_nom=80)
+    n.add("Generator", list("ab"), bus=list("ab"), p_nom=300, marginal_cost=[10, 30])
+    n.add("Load", "town", bus="c", p_set=150)
+    network = Network.from_pypsa(n)
+    n.optimize(log_to_console=False)
+    assert DCOPF(network)(network.demand).cost.item() == pytest.approx(n.objective, rel=1e-9)
+    assert ["v_ang_max is not applied" in notice for notice in network.notices] == [True] * bool(line)
+
+
 def test_a_solved_expansion_has_the_sizes_found(n):
     n.add("Line", "new", bus0="a", bus1="b", x=0.1, s_nom_extendable=True, capital_cost=1)
     n.add("Generator", "peaker", bus="a", p_nom_extendable=True, marginal_cost=50, capital_cost=1)

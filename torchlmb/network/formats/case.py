@@ -66,6 +66,11 @@ class Case:
         for name, values in columns.items():
             np.add.at(self.column("bus", name), rows[live], values[live])
 
+    def open_loops(self) -> None:
+        """Take out each branch from a bus to itself, which carries nothing unless it shifts the phase."""
+        looped = self.column("branch", "F_BUS") == self.column("branch", "T_BUS")
+        self.column("branch", "BR_STATUS")[looped & (self.column("branch", "SHIFT") == 0)] = 0
+
     def price(self, costs: Sequence[Sequence[float]]) -> None:
         """Set gencost from rows of any length. An empty one means that the unit has no cost."""
         self.ppc["gencost"] = np.zeros((len(costs), max([5, *map(len, costs)])))

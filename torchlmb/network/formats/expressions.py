@@ -24,6 +24,11 @@ _CONSTANTS |= {"true": True, "false": False}
 _FUNCTIONS: dict[str, Callable[[Matrix], Matrix]] = {
     name: getattr(np, name)
     for name in ("abs", "sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "isinf", "isnan")
+} | {
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "fix": np.trunc,
+    "round": lambda x: np.trunc(x + np.copysign(0.5, x)),
 }
 # From the loosest binding to the tightest. A sign and a power bind tighter still.
 _LEVELS: tuple[dict[str, Any], ...] = (

@@ -38,6 +38,7 @@ _SWITCH = "f_bus t_bus psw qsw state thermal_rating status"
 
 def from_struct(fields: Mapping[str, Any], struct: str, source: str) -> Case:
     """The case in a struct called `struct`. A field is None where its value is not known."""
+    fields = {key: value for key, value in fields.items() if key in NUMBERS or _holds_something(value)}
     case = Case({key: fields[key] for key in (*NUMBERS, *TEXTS) if fields.get(key) is not None})
     parts = []
     for key, value in fields.items():

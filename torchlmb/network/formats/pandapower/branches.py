@@ -90,5 +90,5 @@ def _add_switches(case: Case, switch: Records) -> None:
     ohms = case.column("bus", "BASE_KV")[case.at(switch, start)] ** 2 / case.ppc["baseMVA"]
     reactance = switch.numbers("z_ohm", 0).clip(min=0) / ohms / np.hypot(1, _SWITCH_R_OVER_X)
     columns = {"F_BUS": start, "T_BUS": end, "BR_R": _SWITCH_R_OVER_X * reactance, "BR_X": reactance}
-    columns["BR_STATUS"] = 1.0 * (switch.flags("closed") & (start != end))
+    columns["BR_STATUS"] = 1.0 * switch.flags("closed")
     case.add("branch", **{name: values[between] for name, values in columns.items()})

@@ -24,7 +24,10 @@ def add_injections(case: Case, tables: dict[str, Records]) -> None:
         units += [(kind, index) for index in table.cells.index[rows]]
         priced += list((free | (kind == "gen"))[rows])
         case.ppc["gen_name"] += list(table.texts("name")[rows])
-    store = tables["storage"]
+    gen, store = tables["gen"], tables["storage"]
+    if "controllable" in gen:  # pandapower takes NaN for true and None for false, and JSON has one blank
+        blank = gen.flags("in_service") & (gen.texts("controllable") == "")
+        gen.tell(blank, "a blank controllable is read as true")
     dispatched = store.flags("controllable", False) & store.flags("in_service")
     store.tell(dispatched, "a controllable store runs within its MW limits, whatever energy it holds")
     _price(case, tables, {unit: row for row, unit in enumerate(units) if priced[row]}, len(units))

@@ -113,6 +113,7 @@ def _case(
     case.locations = _locations(case, tables)
     add_injections(case, tables)
     add_branches(case, tables, as_base_mva(net.get("f_hz", 50), f"{source}: f_hz"), converted)
+    case.open_loops()
     _drop_unsupplied(case)
     for name, table in tables.items():
         table.audit(fields.HARMLESS[name], fields.UNMODELLED, table.flags("in_service"))

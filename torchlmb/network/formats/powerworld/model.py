@@ -24,15 +24,9 @@ def read_powerworld(text: str, path: Path) -> Case:
     tables = objects.read_objects(text, path, notices)
     if not len(tables["bus"]):
         raise InputError(f"{path} has no Bus section: save the whole case as an auxiliary file")
-    names, values = tables["options"].texts(objects.OPTION), tables["options"].texts("Value ValueField")
-    options = {name.lower(): value for name, value in zip(names, values, strict=True)}
     comment = re.search(r"^// baseMVA (\S+)", text, re.MULTILINE)  # where powerio writes it
-    case = Case.empty(
-        as_base_mva(options.get("mvabase", comment[1] if comment else 100), f"{path}: MVABase"), notices
-    )
-    for option, usual in {"LMS_IgnoreRadial": "NO", "DCModelType": "RIgnore"}.items():
-        if options.get(option.lower(), usual).lower() != usual.lower():
-            notices.append(f"the option {option} is not applied")
+    (base,) = tables["options"].texts("MVABase SBase", comment[1] if comment else "100")
+    case = Case.empty(as_base_mva(base, f"{path}: MVABase"), notices)
 
     _add_buses(case, tables["bus"], tables["substation"])
     _add_units(case, tables["gen"])
@@ -78,8 +72,7 @@ def _buses(case: Case, table: Records, field: str = objects.BUS, label: str = ob
         named = zip(case.ppc["bus_name"], case.column("bus", "BASE_KV"), strict=True)
         known = dict(zip(named, case.column("bus", "BUS_I"), strict=True))
         for row in np.flatnonzero(np.isnan(ids)):
-            name, _, kv = labels[row].rpartition("_")
-            ids[row] = known.get((name, float(pd.to_numeric(kv, errors="coerce"))), np.nan)
+            ids[row] = known.get(objects.name_and_kv(labels[row]), np.nan)
         table.refuse(np.isnan(ids), f"neither {field.split()[0]} nor {label} names a bus")
     case.at(table, ids)
     return ids

@@ -11,7 +11,8 @@ _QUOTED = r'"(?:[^"\n]|"")*"'
 _PIECE = re.compile(rf"(?is:<SUBDATA\s+(\w+)\s*>(.*?)</SUBDATA>)|{_QUOTED}|//.*|[{{}}]")
 _VALUE = re.compile(r'"((?:[^"]|"")*)"|([^\s,"]+)')
 _HEADER = re.compile(
-    r"(?:DATA\b[^(]*\(\s*(\w+)\s*,\s*\[([^\]]*)\][^)]*\)|(\w+)\s*\(([^)]*)\)|SCRIPT\b.*)", re.I | re.S
+    r"DATA\b[^(]*\(\s*(\w+)\s*,\s*\[([^\]]*)\]([^)]*)\)|SCRIPT\b.*|(\w+)(?:[ \t]+\w+)?\s*\(([^)]*)\)",
+    re.I | re.S,
 )
 
 
@@ -25,6 +26,7 @@ class Section(NamedTuple):
     fields: list[str]
     body: list[str | tuple[str, str]]  # text without comments, and each SUBDATA block's name and text
     place: str
+    creates: bool  # whether a record may make an object, or only amend one
 
     def rows(self) -> Iterator[Row]:
         """A record may run over several lines, but it ends at the end of one."""
@@ -80,5 +82,6 @@ def read_sections(text: str, path: Path) -> Iterator[Section]:
 def _opened(header: str, token: str, path: Path) -> Section:
     if token != "{" or not (found := _HEADER.fullmatch(header)):
         raise InputError(f"{path}: `{' '.join(header.split())[:60]}` is not the header of a section")
-    kind = found[1] or found[3] or "SCRIPT"
-    return Section(kind, split(found[2] or found[4] or ""), [], f"{path}: the {kind} section")
+    kind = found[1] or found[4] or "SCRIPT"
+    creates = "NO" not in split((found[3] or "").upper())
+    return Section(kind, split(found[2] or found[5] or ""), [], f"{path}: the {kind} section", creates)

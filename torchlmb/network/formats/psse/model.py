@@ -15,6 +15,13 @@ from torchlmb.network.formats.psse.transformers import Transformers
 from torchlmb.network.formats.records import Records
 
 _ZERO_IMPEDANCE = 1e-4  # p.u.: PSS/E's default threshold, and the default reactance of a switch
+_IDS = {
+    "load": ("IBUS", "LOADID"),
+    "fixshunt": ("IBUS", "SHNTID"),
+    "generator": ("IBUS", "MACHID"),
+    "acline": ("IBUS JBUS", "CKT"),
+    "transformer": ("IBUS JBUS KBUS", "CKT"),
+}
 
 
 def read_psse(text: str, path: Path) -> Case:
@@ -28,6 +35,9 @@ def read_psse(text: str, path: Path) -> Case:
         title = f"{TITLES.get(name, 'case')} data"
         cells = found.pop(name, pd.DataFrame())
         tables[name] = Records(cells, title, f"{path}: {title},", notices, any_case=True)
+    facts = Records(found.get("facts", pd.DataFrame()), "", f"{path}: FACTS device data,", [], any_case=True)
+    if not (~np.isin(facts.texts("JBUS"), ("", "0")) & (facts.texts("MODE") != "0")).any():
+        found.pop("facts", None)  # each is switched off, or a shunt compensator
     notices += left_out(TITLES.get(name, name) for name in found if not matches(name, HARMLESS_SECTIONS))
     head = tables.pop("caseid")
     case = Case.empty(
@@ -47,7 +57,16 @@ def read_psse(text: str, path: Path) -> Case:
     _add_vsc(case, tables["vscdc"])
     for name, table in tables.items():
         table.audit(HARMLESS[name], {"ZCOD": 0})
+        if name in _IDS:
+            _tell_repeats(table, *_IDS[name])
     return case
+
+
+def _tell_repeats(table: Records, buses: str, label: str) -> None:
+    """PSS/E knows equipment by its buses, in any order, and its id."""
+    keys = pd.DataFrame(np.sort([np.abs(table.numbers(bus, 0)) for bus in buses.split()], axis=0).T)
+    repeated = keys.assign(label=table.texts(label, "1")).duplicated().to_numpy()
+    table.tell(repeated, "an earlier record has the same buses and id, and both are read")
 
 
 def _add_buses(case: Case, bus: Records) -> None:
@@ -81,7 +100,8 @@ def _add_injections(case: Case, tables: dict[str, Records]) -> None:
     admittance = {"GS": fixed.numbers("GL", 0), "BS": fixed.numbers("BL", 0)}
     case.inject(fixed, fixed.numbers("IBUS"), fixed.flags("STAT"), **admittance)
     case.inject(switched, switched.numbers("IBUS"), switched.flags("STAT"), BS=switched.numbers("BINIT", 0))
-    case.at(unit, buses := unit.numbers("IBUS"))
+    at_load_bus = case.column("bus", "BUS_TYPE")[case.at(unit, buses := unit.numbers("IBUS"))] == 1
+    unit.tell(at_load_bus & unit.flags("STAT"), "a unit at a bus of type 1 runs, where PSS/E would ignore it")
     case.add(
         "gen",
         GEN_BUS=buses,

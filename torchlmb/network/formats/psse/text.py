@@ -98,7 +98,7 @@ class _Parser:
         for line in remaining:
             if line.values[0].upper() == "Q":
                 break
-            if line.values[0] == "0":
+            if not line.values[0].strip("0") and line.values[0]:
                 ended += 1
                 if order != ["sub"]:  # whose records hold lists that end in 0 too
                     order = order[1:]
@@ -141,6 +141,12 @@ class _Parser:
         labels = [f"line {record[0].number}" for record in records]
         if name == "impcor":
             return self._corrections(records)
+        if name == "facts":  # only the first fields, which say whether a device can move real power
+            heads = [
+                dict(zip(["NAME", "IBUS", "JBUS", "MODE"], first.values, strict=False))
+                for (first,) in records
+            ]
+            return pd.DataFrame(heads, index=labels, dtype=object)
         if name not in self.layout:
             return pd.DataFrame(index=labels)
         parts = []

@@ -52,7 +52,8 @@ def _cells(file: Path, text: str, **options: Any) -> pd.DataFrame:
     except pd.errors.EmptyDataError:
         return pd.DataFrame()
     except pd.errors.ParserError as error:
-        raise InputError(f"{file}: {str(error).strip()}. Numbers need a decimal point") from None
+        rule = "PyPSA's tables are comma-separated, with one header row, and numbers need a decimal point"
+        raise InputError(f"{file}: {str(error).strip()}. {rule}") from None
 
 
 def _texts(file: Path, text: str | None = None, **options: Any) -> pd.DataFrame:

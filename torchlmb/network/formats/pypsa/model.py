@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from torchlmb.errors import InputError
-from torchlmb.network.elements import Floats
+from torchlmb.network.elements import Flags, Floats
 from torchlmb.network.formats.case import Case, curve, polynomial
 from torchlmb.network.formats.pypsa import operation
 from torchlmb.network.formats.pypsa.components import Components
@@ -19,7 +21,10 @@ def from_components(components: Components, snapshot: Any) -> Case:
     case = Case.empty(components.powerio_base or 1.0, components.notices)
     _add_buses(case, components)
     _add_generators(case, components)
-    case.blocked = np.concatenate([_add_branches(case, components, kind) == 0 for kind in operation.BRANCHES])
+    alternating = _alternating(components)
+    limits = [_add_branches(case, components, kind, alternating) for kind in operation.BRANCHES]
+    case.blocked = np.concatenate(limits) == 0
+    case.open_loops()
     (low,), (high,) = operation.bounds(components, "links")
     case.add(
         "dcline",
@@ -95,7 +100,24 @@ def _add_generators(case: Case, components: Components) -> None:
     case.price(costs)
 
 
-def _add_branches(case: Case, components: Components, kind: str) -> Floats:
+def _alternating(components: Components) -> Flags:
+    """(N,) whether a bus is in an AC sub-network. Each has the carrier of its first bus."""
+    start, end = (
+        np.concatenate(
+            [
+                operation.positions(components, kind, bus)[components.active(kind)]
+                for kind in operation.BRANCHES
+            ]
+        )
+        for bus in ("bus0", "bus1")
+    )
+    carriers = components["buses"].texts("carrier", "AC")
+    graph = sp.coo_array((np.ones(len(start)), (start, end)), shape=(len(carriers),) * 2)
+    island = connected_components(graph, directed=False)[1]
+    return carriers[np.unique(island, return_index=True)[1]][island] == "AC"
+
+
+def _add_branches(case: Case, components: Components, kind: str, ac_buses: Flags) -> Floats:
     """Add lines or transformers, and return their limits."""
     table, typed, live = components[kind], with_standard_types(components, kind), components.active(kind)
     start = operation.positions(components, kind, "bus0")
@@ -121,13 +143,17 @@ def _add_branches(case: Case, components: Components, kind: str) -> Floats:
             live & free, "phase_shift_min and phase_shift_max are not applied, and phase_shift is held"
         )
     # Where the buses do not carry AC, flows split by resistance.
-    alternating = components["buses"].texts("carrier", "AC")[start] == "AC"
+    alternating = ac_buses[start]
     resistance = value("r", 0) * scale
     reactance = np.where(alternating, value("x", 0) * scale, resistance)
     table.tell(
         live & (reactance == 0), "a branch with no reactance x (on DC, no resistance r) is read as a tie"
     )
-    angle = np.where(alternating, table.numbers("v_ang_max", np.inf), np.inf)
+    # PyPSA limits the angle of a line only if the line's own carrier is AC.
+    carriers, stated = table.texts("carrier"), table.numbers("v_ang_max", np.inf)
+    carriers = np.where(carriers == "", components["buses"].texts("carrier", "AC")[start], carriers)
+    angle = np.where(alternating & ((carriers == "AC") | (kind != "lines")), stated, np.inf)
+    table.tell(live & (angle != stated), "v_ang_max is not applied where the carrier is not AC")
     least = table.numbers("v_ang_min", -np.inf)
     if components.powerio_base is None:
         table.tell(live & np.isfinite(least) & (least != -angle), "as in PyPSA, v_ang_min is not applied")
