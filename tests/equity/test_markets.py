@@ -16,6 +16,7 @@ from torchlmb import (
     EnergyBurden,
     HorizonOPF,
     InputError,
+    Notice,
     Storage,
     Wholesale,
     attribute_burden,
@@ -138,3 +139,10 @@ def test_upgrades_and_jacobians_over_a_horizon():
     assert_close(jacobian.values[:, 0], model(TWO_HOURS, storage_power=11) - model(TWO_HOURS))
     with pytest.raises(InputError, match="wrt is emergency_limit, but this OPF has no such input"):
         labelled_jacobian(model, TWO_HOURS, wrt="emergency_limit")
+
+
+def test_upgrades_under_n_1_where_no_line_can_be_lost():
+    with pytest.warns(Notice, match="would split"):
+        model = BurdenModel(DCOPF(two_buses(), contingencies="all"), EnergyBurden([1e8, 1e8]))
+    table = rank_upgrades(model, two_buses().demand)
+    assert table.saving.tolist() == pytest.approx([8760 * (40 - 17 - 0.05 - 0.1)])

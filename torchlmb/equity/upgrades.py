@@ -196,7 +196,9 @@ def _reached(opf: OPF, base: Priced, keywords: dict[str, Any]) -> dict[str, Tens
             for name, kind in zip(limits, kinds, strict=True):
                 limits[name] = recordable(limits[name]).detach().expand_as(reached[kind]).requires_grad_()
             cost = opf(base.demand.reshape(solution.lmp.shape).clone(), **given | limits).cost.sum()
-            for name, price in zip(kinds, torch.autograd.grad(cost, list(limits.values())), strict=True):
+            # Where every contingency is a bridge, nothing depends on the emergency limits.
+            prices = torch.autograd.grad(cost, list(limits.values()), materialize_grads=True)
+            for name, price in zip(kinds, prices, strict=True):
                 reached[name] = reached[name] | (price < -ROUNDING * solution.lmp.abs().max())
     return reached
 
