@@ -191,6 +191,18 @@ def test_a_failure_names_its_cause_or_is_masked(changes, demand, error, message)
     assert_close(gradient, torch.autograd.grad(model(batch[0]).lmp.sum(), batch)[0])
 
 
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({}, "whatever the feeders draw.*50 MW short at bus 2, because of the 50 MW limit of branch 0"),
+        ({"generation_min": [0, 400], "generation_max": 400}, "whatever the feeders draw.*50 MW more than"),
+    ],
+)
+def test_infeasibility_that_no_feeder_can_reach(changes, message):
+    with pytest.raises(InfeasibleError, match=message):
+        CombinedOPF(grid(**changes), {1: small()})(vector(0, 300, 0, 1))
+
+
 def test_prices_that_have_not_converged_are_refused(monkeypatch):
     monkeypatch.setattr(equilibrium, "_ITERATIONS", 0)
     with pytest.raises(SolverError, match=r"did not converge.*at bus 2 they differ by"):

@@ -184,6 +184,12 @@ class CombinedOPF(nn.Module):
     def _cause(self, loads: Loads, found: Equilibrium, row: int) -> Exception:
         """Run the parts of one scenario alone where the search ended, and let them say what is wrong."""
         coupling, price = self._coupling, found.price[row]
+        try:  # Elastic units take up any draw, so no feeder could mend what they cannot.
+            coupling.transmit(loads.grid, price[None] * 0, price[None], "raise")
+        except InfeasibleError as error:
+            return InfeasibleError("whatever the feeders draw, " + explanation(error))
+        except SolverError as error:
+            return error
         draws = self._draws(loads, price)
         if isinstance(draws, Exception):
             return draws

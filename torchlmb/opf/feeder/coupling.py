@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchlmb.network.elements import Generators, Ints
 from torchlmb.opf.dcopf import DCOPF
+from torchlmb.opf.failure import OnFailure
 from torchlmb.opf.feeder.module import FeederOPF, FeederSolution
 from torchlmb.opf.feeder.radial import as_radial
 from torchlmb.opf.module import plain_base_flow, same_flow, with_on_failure
@@ -39,7 +40,7 @@ class Loads(NamedTuple):
 
 
 class Coupling:
-    """F feeders that hang from H host buses. Nothing here raises for a scenario that fails: it is NaN."""
+    """F feeders that hang from H host buses. By default a scenario that fails is NaN, not an error."""
 
     def __init__(self, transmission: DCOPF, feeders: Sequence[FeederOPF], buses: Ints) -> None:
         """`buses` holds the position in `transmission` of each feeder's bus."""
@@ -70,10 +71,13 @@ class Coupling:
         """The transmission network's inputs once its hosts take (B, H) MW more."""
         return grid.moved(_summed(draw, self.hosts, grid.parameter.shape[-1]))
 
-    def transmit(self, grid: Scenarios, draw: Tensor, price: Tensor) -> tuple[Solution, Tensor]:
+    def transmit(
+        self, grid: Scenarios, draw: Tensor, price: Tensor, on_failure: OnFailure = "mask"
+    ) -> tuple[Solution, Tensor]:
         """The elastic network's optimum at the (B, H) draws and trial prices, and its LMPs at the hosts."""
         slope = torch.from_numpy(self._slope).to(price.device)[None]
-        solution = self._elastic(
+        elastic = self._elastic if on_failure == "mask" else with_on_failure(self._elastic, on_failure)
+        solution = elastic(
             self.with_draw(grid, draw).parameter,
             linear_cost=joined(grid.data.linear_cost, price),
             quadratic_cost=joined(grid.data.quadratic_cost, 0.5 / slope),
