@@ -155,6 +155,7 @@ def test_a_sweeps_fingerprint_covers_each_option_and_held_keyword(cli):
         (f"run {HOURLY}", {"stores.csv": BATTERY.replace("0.9,", "90,")}, "charge_efficiency"),
         (f"run {HOURLY}", {"stores.csv": "bus,power,energy\n3,-1,1\n"}, "must not be negative"),
         (f"run {HOURLY}", {"stores.csv": "bus,power,energy,initial\n3,1,1,1\n"}, "takes no initial energy"),
+        (f"run {HOURLY}", {"stores.csv": "bus,power,energy,standing_loss (%)\n3,1,1,0.5\n"}, "'%' are not"),
         (f"run {HOURLY}", {"stores.csv": "bus,power\n3,1\n"}, "no column 'energy'"),
         (
             f"run {HOURLY}",

@@ -58,7 +58,7 @@ def labelled_jacobian(
     """
     opf = model.opf if isinstance(model, BurdenModel) else model
     if not isinstance(opf, OPF) or isinstance(model, HorizonOPF):
-        rule = "model must be a DCOPF or a BurdenModel of one, or of a HorizonOPF"
+        rule = "model must be a DCOPF or a BurdenModel of one (a HorizonOPF only in a BurdenModel)"
         raise InputError(f"{rule}, not a {type(opf).__name__}")
     if wrt not in INPUTS:
         raise InputError(f"wrt is {wrt!r}; choose from {listing(INPUTS)}")

@@ -45,7 +45,8 @@ def read_storage(path: FilePath, network: Network, *, decimal: str | None = None
     for name, column in columns.items():
         if column is None:
             continue
-        numbers = table.numbers(column, missing=name in _OPTIONAL, size="small" if name in _SHARES else "any")
+        kind: dict[str, Any] = {"size": "small", "unit": "p.u."} if name in _SHARES else {}
+        numbers = table.numbers(column, missing=name in _OPTIONAL, **kind)
         values[name] = numbers = np.nan_to_num(numbers, nan=_OPTIONAL.get(name, (0.0,))[0])
         for wrong, rule in (
             ((numbers < 0) & (name != "cost"), "it must not be negative"),
