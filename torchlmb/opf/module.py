@@ -26,7 +26,7 @@ from torchlmb.opf.dc.results import Found, Shaped
 from torchlmb.opf.dc.values import check_demand, check_keywords, check_switching
 from torchlmb.opf.engine import Engine, switched_engine
 from torchlmb.opf.failure import OnFailure, report_unsolved
-from torchlmb.opf.switching import Call, Group, grouped, solve_in_groups, sources
+from torchlmb.opf.switching import Call, Group, grouped, solve_in_groups, sources, with_open_branches
 from torchlmb.qp.derivative import Attached
 from torchlmb.qp.formulation import Scenarios
 from torchlmb.qp.program import OPTIMAL, Optimum
@@ -238,7 +238,7 @@ class OPF(Float64Module):
                 cause = engine.cause(some, optimum.status)
             status[which] = optimum.status
             for place in positions(optimum.status != OPTIMAL).tolist():
-                causes[int(which[place])] = partial(cause, place)
+                causes[int(which[place])] = partial(with_open_branches, network, row, cause, place)
             self._tell(formulation, some.parameter, optimum)
             groups.append(Group(engine, some, optimum, derivative, which, row))
         if causes:

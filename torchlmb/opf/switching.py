@@ -8,11 +8,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlmb.errors import listing
 from torchlmb.network.grid import Network
+from torchlmb.network.names import branch_name, with_periods
 from torchlmb.opf.dc.formulation import DCFormulation
 from torchlmb.opf.dc.inputs import Switching
 from torchlmb.opf.dc.results import Found, Shaped
@@ -66,6 +69,17 @@ def grouped(scenarios: Scenarios, switching: Switching | None, call: Call) -> li
     keys.append(source.repeat(count // outer)[:, None].double())
     which = torch.cat(keys, 1).unique(dim=0, return_inverse=True)[1]
     return [order[positions(which[order] == group)] for group in range(int(which.max()) + 1)]
+
+
+def with_open_branches(
+    network: Network, row: Switching | None, cause: Callable[[int], str], place: int
+) -> str:
+    """Why a scenario of a group has no solution, after the branches that its status opens."""
+    if row is None:
+        return cause(place)
+    opened = np.flatnonzero(network.branches.in_service & (row.branch_status == 0).cpu().numpy())
+    names = with_periods(network, ((branch_name(network, k, timed=False) + " open", k) for k in opened))
+    return ("with " + listing(names, 4) + ", " if names else "") + cause(place)
 
 
 def solve_in_groups(

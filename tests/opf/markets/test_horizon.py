@@ -245,11 +245,30 @@ def test_a_store_that_burns_power_is_reported():
             [390, 450],
             r"40 MW short.*store 0 \(bus 1\) having to end as it began",
         ),
+        (  # It is the charging that is limited, in a period that is not short.
+            {"storage": Storage(1, 20, 100, charge_efficiency=0.5)},
+            [50, 450],
+            r"40 MW short.*the 20 MW power of store 0 \(bus 1\)",
+        ),
     ],
 )
 def test_infeasibility_names_the_ramp_or_store(options, demand, message):
     with pytest.raises(InfeasibleError, match=message):
         HorizonOPF(one_bus(), [1, 1], **options)(tensor(demand)[:, None])
+
+
+def test_infeasibility_names_each_limit_once_with_its_periods():
+    opf = HorizonOPF(two_buses(from_bus=[1, 1], to_bus=[2, 2]), [1] * 5, contingencies=[1])
+    demand = tensor([[0, 260], [0, 260], [0, 260], [0, 10], [0, 260]])
+    when = "in periods 0 to 2 and 4"
+    limit = r"the 50 MW limit of branch 0 \(bus 1 to 2\) after the loss of branch 1 \(bus 1 to 2\)"
+    with pytest.raises(InfeasibleError, match=rf"40 MW short at bus 2 {when}, because of {limit} {when}\."):
+        opf(demand)
+    status = [[0, 0], [0, 0], [1, 1], [1, 1], [1, 1]]
+    with pytest.raises(
+        InfeasibleError, match=r"with branch 0 \(bus 1 to 2\) open in periods 0 and 1, branch 1"
+    ):
+        opf(tensor([[0, 210]] * 5), branch_status=status)
 
 
 def call(demand=TWO_HOURS, **keywords):
@@ -301,6 +320,10 @@ def call(demand=TWO_HOURS, **keywords):
             "storage_energy must not be below the store's initial energy.*store 0",
         ),
         (lambda: call(storage_power=-1), "storage_power must be 0 or more"),
+        (
+            lambda: HorizonOPF(two_buses(), [1, 1])(TWO_HOURS, storage_power=5),
+            "storage_power means nothing to an OPF without storage",
+        ),
         (lambda: call(ramp_down=np.nan), "ramp_down must be 0 or more"),
         (
             lambda: call(TWO_HOURS.expand(3, 2, 2), storage_power=[[1], [2]]),

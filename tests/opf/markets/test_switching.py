@@ -47,7 +47,8 @@ def test_each_island_balances_alone():
     assert_close(parts.energy[0], tensor([12, 50]))
     assert_close(parts.price_change(tensor([1, 1])), tensor([[0.1, 0.2]] * 2))
     with pytest.raises(
-        InfeasibleError, match="scenario 1 is infeasible: 100 MW short on the island of bus 2"
+        InfeasibleError,
+        match=r"scenario 1 is infeasible: with branch 0 \(bus 1 to 2\) open, 100 MW short on the island",
     ):
         DCOPF(two_buses(generator_bus=[1, 1], flow_limit=200))([20, 100], branch_status=[[1], [0]])
 

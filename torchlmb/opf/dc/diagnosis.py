@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlmb.errors import argument, listing, remedy
 from torchlmb.network.grid import Floats, Network
-from torchlmb.network.names import branch_name, when
+from torchlmb.network.names import branch_name, when, with_periods
 from torchlmb.network.topology import Topology
 from torchlmb.opf.backends import using_cvxpy
 from torchlmb.opf.dc.conic import bus_power, data, grid
@@ -200,23 +200,24 @@ def _limits(formulation: DCFormulation, scenario: Scenarios, labels: Tensor, rel
     rows, network, keywords = formulation.constraints, formulation.topology.network, scenario.data
     # An interior-point method gives the two sides of an equality large multipliers that cancel.
     multipliers = relaxation.binding - relaxation.binding.min(0) * (labels >= rows.first_linear).cpu().numpy()
-    names = []
+    names: list[tuple[str, int | None]] = []
     for place in np.argsort(-multipliers, axis=None)[: (multipliers > 1e-5).sum()]:
         side, position = divmod(int(place), len(labels))
         label, upper = int(labels[position]), bool(side)
         if label < rows.first_linear:
-            names.append(_corridor(formulation.topology, keywords.flow_limit[0].cpu().numpy(), label, upper))
+            ratings = keywords.flow_limit[0].cpu().numpy()
+            names.append((_corridor(formulation.topology, ratings, label, upper), label))
         elif rows.linear is not None and label < rows.first_pair:
             row = label - rows.first_linear
-            names.append(rows.linear.name(row, float(rows.linear.limits(keywords)[upper][0, row]), upper))
+            limit = float(rows.linear.limits(keywords)[upper][0, row])
+            names.append((rows.linear.name(row, limit, upper), None))
         elif rows.outages is not None:
             line, lost = map(int, rows.outages.ends(labels[position] - rows.first_pair))
             rating = f"the {float(keywords.emergency_limit[0, line]):g} MW limit of "
-            names.append(
-                rating + branch_name(network, line) + " after the loss of " + branch_name(network, lost)
-            )
-    names += formulation.exhausted(scenario, relaxation.amounts, relaxation.scarcity)
-    return listing(dict.fromkeys(names), 4)
+            monitored, outage = (branch_name(network, each, timed=False) for each in (line, lost))
+            names.append((rating + monitored + " after the loss of " + outage, line))
+    offers = formulation.exhausted(scenario, relaxation.amounts, relaxation.scarcity)
+    return listing([*with_periods(network, names), *offers], 4)
 
 
 def _corridor(topology: Topology, ratings: Floats, corridor: int, upper: bool) -> str:
@@ -225,11 +226,13 @@ def _corridor(topology: Topology, ratings: Floats, corridor: int, upper: bool) -
     by_angle = (2 * side - 1) * angles[np.where(ratio[members] > 0, side, 1 - side), members] / ratio[members]
     by_rating = ratings[members] / np.abs(ratio[members])
     if by_angle.min() < by_rating.min():
-        return "the angle limit of " + branch_name(topology.network, members[by_angle.argmin()])
+        return "the angle limit of " + branch_name(topology.network, members[by_angle.argmin()], timed=False)
     branch = members[by_rating.argmin()]
-    return f"the {ratings[branch]:g} MW limit of " + branch_name(topology.network, branch)
+    return f"the {ratings[branch]:g} MW limit of " + branch_name(topology.network, branch, timed=False)
 
 
 def _buses(network: Network, buses: np.ndarray) -> str:
-    names = [f"{network.bus_ids[bus]}{when(network, bus)}" for bus in buses]
+    if when(network, *buses):
+        return listing(with_periods(network, ((f"bus {network.bus_ids[bus]}", bus) for bus in buses)))
+    names = network.bus_ids[buses]
     return f"bus {names[0]}" if len(names) == 1 else f"buses {listing(names)}"

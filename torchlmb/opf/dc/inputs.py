@@ -192,6 +192,12 @@ def shaped_keyword(name: str, value: Any, width: int, element: str, device: torc
     return value
 
 
+def refuse_without(option: str, name: str, value: Any) -> None:
+    """A keyword for an option that the module lacks would be ignored in silence."""
+    if value is not None and as_tensor(name, value).numel():
+        raise InputError(argument(name) + " means nothing to an OPF without " + argument(option))
+
+
 def keyword_values(
     defaults: Any, overrides: Mapping[str, Any], device: torch.device, others: tuple[str, ...] = ()
 ) -> dict[str, Tensor]:
@@ -202,9 +208,8 @@ def keyword_values(
     if unknown := overrides.keys() - (known := KEYWORDS + others):
         raise InputError(f"unknown keyword {min(unknown)!r}: the OPF takes {', '.join(known)}")
     for name, option in (("emergency_limit", "contingencies"), ("constraint_max", "constraints")):
-        given = overrides.get(name)
-        if given is not None and not len(getattr(defaults, name, ())) and as_tensor(name, given).numel():
-            raise InputError(argument(name) + " means nothing to an OPF without " + argument(option))
+        if not len(getattr(defaults, name, ())):
+            refuse_without(option, name, overrides.get(name))
     values: dict[str, Tensor] = {}
     for name, default in zip(defaults._fields, defaults, strict=True):
         given = overrides.get(name)

@@ -16,7 +16,7 @@ from torchlmb.errors import InputError, Notice, argument, listing
 from torchlmb.network.branch_factors import BranchFactors
 from torchlmb.network.bridges import bridges
 from torchlmb.network.grid import Network
-from torchlmb.network.names import branch_name
+from torchlmb.network.names import branch_name, with_periods
 from torchlmb.network.unrolled import period_weights
 from torchlmb.qp.tolerances import CLEARANCE, PRIMAL_SLACK, SCREEN_SLACK
 from torchlmb.tensors.algebra import BLOCK_ENTRIES
@@ -53,7 +53,7 @@ def checked_contingencies(network: Network, given: Any) -> Contingencies | None:
 
 def bridge_notice(network: Network, branches: np.ndarray) -> str:
     """Of contingencies that cannot be secured."""
-    names = listing(branch_name(network, branch) for branch in branches)
+    names = listing(with_periods(network, ((branch_name(network, k, timed=False), k) for k in branches)))
     return argument("contingencies") + " leaves out what would split the network if it were lost: " + names
 
 

@@ -142,10 +142,11 @@ class HorizonFormulation(DCFormulation):
 
     def exhausted(self, scenario: Scenarios, amounts: np.ndarray, scarcity: np.ndarray) -> list[str]:
         storage, first = self.horizon.storage, len(self.horizon.network.generators.bus) * self.periods
-        output = (self.offers.outputs @ amounts)[first:].reshape(3, -1, self.periods)[:2].sum(0)
+        each_way = np.abs(self.offers.outputs @ amounts)[first:].reshape(3, -1, self.periods)[:2].max(0)
         power = scenario.data.storage_power[0, :, None].cpu().numpy()
         wanted = scarcity.reshape(-1, self.periods)[storage.positions(self.horizon.network)]
-        spent = (np.abs(wanted) > 1e-5) & (np.sign(wanted) * output >= power * (1 - 1e-6) - 1e-6)
+        # An interior-point method ends at a bound only if it matters, or if there is no room at all.
+        spent = (each_way >= power * (1 - 1e-6) - 1e-6) & ((power > 0) | (np.abs(wanted) > 1e-5))
         return [
             f"the {power[store, 0]:g} MW power of {storage.name(store)}"
             for store in np.flatnonzero(spent.any(1))

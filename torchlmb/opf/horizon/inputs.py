@@ -115,6 +115,8 @@ def gather(
     values = {name: unrolled(name, value) for name, value in given.items()}
     for name, (element, _) in WHOLE_HORIZON.items():
         own, value = default(name), overrides.get(name)
+        if element == "store" and not len(own):
+            inputs.refuse_without("storage", name, value)
         values[name] = inputs.shaped_keyword(
             name, own if value is None else value, len(own), element, demand.device
         )
