@@ -12,6 +12,8 @@ import sys
 import time
 import warnings
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
@@ -56,7 +58,7 @@ def check(path: Path) -> Report:
     demand = network.demand
     if not solution.smooth:
         # Prices are not unique at a kink, so they are compared a little way off it.
-        demand = _off_the_kink(opf, demand)
+        demand = off_the_kink(opf, demand)
         solution, expected = opf(demand), referee.solve(demand)
         if expected is None or not solution.smooth:
             return Report("kink", ["no smooth point nearby"], errors)
@@ -67,13 +69,13 @@ def check(path: Path) -> Report:
     return Report("smooth" if torch.equal(demand, network.demand) else "kink", faults, errors)
 
 
-def _direction(demand: torch.Tensor, seed: int) -> torch.Tensor:
+def direction_for(demand: torch.Tensor, seed: int) -> torch.Tensor:
     return torch.from_numpy(np.random.default_rng(seed).uniform(-1, 1, len(demand)))
 
 
-def _off_the_kink(opf: DCOPF, demand: torch.Tensor) -> torch.Tensor:
+def off_the_kink(opf: DCOPF, demand: torch.Tensor) -> torch.Tensor:
     shifts = [
-        size * shape(_direction(demand, 1)) for size in STEPS[2:] for shape in (torch.abs, lambda v: -v.abs())
+        size * shape(direction_for(demand, 1)) for size in STEPS[2:] for shape in (torch.abs, lambda v: -v.abs())
     ]
     return next((demand + shift for shift in shifts if opf(demand + shift).smooth), demand)
 
@@ -84,7 +86,7 @@ def _price_error(lmp: torch.Tensor, expected: Result) -> float:
 
 def _derivative_error(opf: DCOPF, referee: Referee, demand: torch.Tensor, here: Result) -> float:
     """The error in the change of prices that autograd predicts, over the longest step within one regime."""
-    direction = _direction(demand, 2)
+    direction = direction_for(demand, 2)
     lmp, slope = torch.func.jvp(lambda d: opf(d).lmp, (demand,), (direction,))[:2]
     for step in STEPS:
         moved = demand + step * direction
@@ -99,16 +101,19 @@ def _derivative_error(opf: DCOPF, referee: Referee, demand: torch.Tensor, here: 
     return np.inf
 
 
-def public_cases(buses: int) -> list[Path]:
+def public_cases(buses: int, limit_matpower: bool = False) -> list[Path]:
     """Smallest first."""
+    matpower = list(MATPOWER.glob("case*.m"))
+    if limit_matpower:
+        matpower = [path for path in matpower if len(read_network(path).bus_ids) <= buses]
     sizes = {path: int(re.findall(r"\d+", path.stem)[0]) for path in PGLIB.rglob("pglib_opf_*.m")}
-    paths = [path for path, size in sizes.items() if size <= buses] + list(MATPOWER.glob("case*.m"))
+    paths = [path for path, size in sizes.items() if size <= buses] + matpower
     return sorted(paths, key=lambda path: path.stat().st_size)
 
 
-def attempt(path: Path) -> tuple[Report, float]:
-    """`check`, with what stops it as an outcome, and its seconds."""
-    start = time.perf_counter()
+def attempt(check: Callable[[Path], Report], path: Path) -> tuple[Report, float]:
+    """`check`, with what stops it as an outcome, and its CPU seconds."""
+    start = time.process_time()
     try:
         report = check(path)
     except InputError as error:
@@ -119,20 +124,21 @@ def attempt(path: Path) -> tuple[Report, float]:
         report = Report(f"no referee ({error})", [], {})
     except Notice as error:
         report = Report("unsolved", [str(error)], {})
-    return report, time.perf_counter() - start
+    return report, time.process_time() - start
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+def run(check: Callable[[Path], Report], description: str, buses: int, limit_matpower: bool = False) -> int:
+    """The command line of a survey."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("names", nargs="*")
-    parser.add_argument("--buses", type=int, default=10_000, help="the largest PGLib-OPF case")
+    parser.add_argument("--buses", type=int, default=buses, help="the largest case")
     parser.add_argument("--jobs", type=int, default=2, help="processes, of one thread each")
     options = parser.parse_args()
-    paths = [case_path(name) for name in options.names] or public_cases(options.buses)
+    paths = [case_path(name) for name in options.names] or public_cases(options.buses, limit_matpower)
     tally: Counter[str] = Counter()
     worst: dict[str, float] = {}
     with get_context("spawn").Pool(options.jobs, torch.set_num_threads, (1,)) as pool:
-        for path, (report, seconds) in zip(paths, pool.imap(attempt, paths), strict=True):
+        for path, (report, seconds) in zip(paths, pool.imap(partial(attempt, check), paths), strict=True):
             tally["FAILED" if report.faults else report.outcome] += 1
             worst = {
                 name: max(worst.get(name, 0), report.errors.get(name, 0)) for name in worst | report.errors
@@ -145,4 +151,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run(check, __doc__, buses=10_000))

@@ -1,0 +1,97 @@
+"""Compare expected prices with an outside solver's, whose breakpoints are found by bisection.
+
+    python scripts/survey_spread.py [--buses 3000] [--jobs 2] [NAME ...]
+
+It runs every PGLib-OPF and MATPOWER case up to that size, prints a line a case and a tally, and exits with
+1 unless every feasible case agrees.
+"""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from scripts.survey import Report, direction_for, off_the_kink, run
+from tests.bisection import exact_peer, expected_prices
+from tests.referee import Referee
+from torchlmb import DCOPF, Network, read_network
+
+PRICE_TOLERANCE = 1e-8
+DERIVATIVE_TOLERANCE = 1e-5
+SPREADS = (0.02, 0.005, 1e-3, 1e-4, 1e-5)
+STEPS = (0.1, 0.03, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)  # of the spread, at most, at each bus
+SEARCHES = ("compiled", "torch")
+
+
+def check(path: Path) -> Report:
+    """Prices and a directional derivative by each search, with the widest of `SPREADS` that is feasible."""
+    network = read_network(path)
+    links = network.dc_lines
+    network = replace(network, dc_lines=replace(links, in_service=np.zeros_like(links.in_service)))
+    demand, loads = network.demand, network.demand.clamp(min=0)
+    if not DCOPF(network, on_failure="mask")(demand).solved:
+        return Report("infeasible", [] if Referee(network).solve() is None else ["feasibility"], {})
+
+    for spread in SPREADS:
+        opfs = [DCOPF(network, spread=spread, on_failure="mask", search=search) for search in SEARCHES]
+        if all(solved := [opf(demand).solved for opf in opfs]):
+            break
+        if any(solved) or _fits(network, spread * loads):
+            return Report("too wide", [f"feasibility at {spread}"], {})
+    else:
+        return Report("no spread fits", [], {})
+
+    # Prices are not unique at a kink that lasts along the window, so they are compared a little way off it.
+    smooth = bool(opfs[0](demand).smooth)
+    start = demand if smooth else off_the_kink(opfs[0], demand)
+    if not opfs[0](start).smooth:
+        return Report("kink", ["no smooth point nearby"], {})
+    errors = _errors(network, opfs, start, spread * loads)
+    limits = {"price": PRICE_TOLERANCE, "derivative": DERIVATIVE_TOLERANCE}
+    faults = [name for name, error in errors.items() if not error <= limits[name]]
+    return Report(f"{'smooth' if smooth else 'kink'} at {spread}", faults, errors)
+
+
+def _fits(network: Network, window: Tensor) -> bool:
+    referee = Referee(network)
+    return all(referee.solve(network.demand + side * window) is not None for side in (1, -1))
+
+
+def _errors(network: Network, opfs: list[DCOPF], start: Tensor, window: Tensor) -> dict[str, float]:
+    """At both ends of a step. The mean of the derivatives there must give the reference's change."""
+    steps = (size * window * direction_for(start, 2).abs() for size in STEPS)
+    for step in steps:
+        lmp, change = _along(opfs[0], start, step)
+        if _gap(change, lmp[1] - lmp[0], lmp) < DERIVATIVE_TOLERANCE / 10:
+            break  # no two breakpoints change places on the way
+    peer = exact_peer(network)
+    ends = [expected_prices(peer, end.numpy(), window.numpy()) for end in (start, start + step)]
+    if any(end is None for end in ends):
+        return {"price": np.inf}
+    expected, found = np.array(ends), [_along(opf, start, step) for opf in opfs]
+    return {
+        "price": np.max([np.abs(lmp - expected).max() for lmp, _ in found]) / max(np.abs(expected).max(), 1),
+        "derivative": np.max([_gap(change, expected[1] - expected[0], expected) for _, change in found]),
+    }
+
+
+def _along(opf: DCOPF, start: Tensor, step: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """The LMPs (2, N) at both ends, and the change (N,) that autograd predicts."""
+    ends = torch.stack([start, start + step]).requires_grad_()
+    lmp = opf(ends).lmp
+    # The Jacobian is symmetric, so reverse mode, which each search has of its own, gives this too.
+    return lmp.detach().numpy(), torch.autograd.grad((lmp @ step).sum(), ends)[0].mean(0).numpy()
+
+
+def _gap(change: np.ndarray, expected: np.ndarray, lmp: np.ndarray) -> float:
+    # A window may hold no step at all, so the scale has a floor.
+    return np.abs(change - expected).max() / max(np.abs(expected).max(), 1e-6 * max(np.abs(lmp).max(), 1))
+
+
+if __name__ == "__main__":
+    sys.exit(run(check, __doc__, buses=3000, limit_matpower=True))
