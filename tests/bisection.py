@@ -10,7 +10,8 @@ def exact_peer(network):
     if network.generators.quadratic_cost[network.generators.in_service].any():
         return Peer(network, "DAQP", primal_tol=1e-11, dual_tol=1e-13, eta_prox=1e-11, iter_limit=100_000)
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    return Peer(network, "HiGHS", small_matrix_value=1e-12, **tight)
+    # HiGHS has one pool of threads a process, and refuses to run if asked for a size other than the first.
+    return Peer(network, "HiGHS", small_matrix_value=1e-12, threads=0, **tight)
 
 
 def expected_prices(solve, demand, spread, error=1e-11):

@@ -48,3 +48,12 @@ def test_each_plan_of_batteries_wins_on_its_own_goal():
     assert cheapest[0] < fairest[0]
     assert fairest[1] < cheapest[1]
     assert example["plans"]["tail"][1].sum() > example["plans"]["cost"][1].sum() + 1
+
+
+def test_a_price_loss_on_linear_costs_falls_only_with_a_spread():
+    example = run("forecast_prices")
+    losses, gradients, unseen = example["losses"], example["gradients"], example["unseen"]
+    assert max(gradients[0]) == 0
+    assert losses[0][-1] == losses[0][0]
+    assert losses[0.05][-1] < losses[0.05][0] / 5
+    assert unseen[0.05] < unseen[0] / 3

@@ -107,6 +107,14 @@ def test_dc_options(options):
     assert (solution.lmp.std(-1) > 1).all()
 
 
+@pytest.mark.parametrize("options", [{}, {"shedding_price": 22}], ids=str)
+def test_a_spread(options):
+    network = edited(meshed(), "generators", quadratic_cost=[0, 0, 0])
+    opf, demand = DCOPF(network, spread=0.4, **options), tensor([[0.4], [0.5]]) * network.demand
+    found = assert_same_on_device(opf, demand, call=DCOPF.sensitivity, flow_limit=network.flow_limit)
+    assert (found.response.flatten(1).amax(1) > 0.01).all()  # costs are linear, so these are steps
+
+
 def test_dc_lines_and_cost_curves():
     ppc = feeders.add_unit(feeders.two_buses(0.0, 0.1), 2, 2.0, curve=[(0, 0), (0.1, 1), (2, 58)])
     ppc["branch"][0, 5] = 0.3
