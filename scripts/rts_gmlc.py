@@ -1,6 +1,6 @@
 """A year of RTS-GMLC: each bus's burden and LMB under Models 0 and 1, with made-up incomes.
 
-    python scripts/rts_gmlc.py [DATA] [--out DIR]
+    python scripts/rts_gmlc.py [DATA] [--out DIR] [--spread FRACTION] [--compare]
 
 docs/rts-gmlc.md gives the assumptions.
 """
@@ -28,6 +28,10 @@ RENEWABLES = ("wind", "pv", "rtpv", "hydro")
 HOUSEHOLD_SHARE = 0.35
 HOUSEHOLD_MWH = 10.0
 INCOMES = (30_000.0, 45_000.0, 60_000.0, 80_000.0, 120_000.0)
+
+SPREAD = 0.02
+COMPARED_SPREADS = (0.0, 0.002, 0.005, 0.01, 0.02, 0.05)
+COMPARED_MW = (1.0, 20.0, 100.0)
 
 
 def read_year(data: Path | str) -> tuple[torchlmb.Network, Tensor, dict[str, Tensor]]:
@@ -84,11 +88,16 @@ def made_up_households(network: torchlmb.Network, demand: Tensor) -> pd.DataFram
     return pd.DataFrame(columns, index=pd.Index(network.bus_ids, name="bus"))
 
 
+def burden_of(households: pd.DataFrame) -> torchlmb.EnergyBurden:
+    income = households.made_up_households * households.made_up_household_income
+    return torchlmb.EnergyBurden(income.fillna(np.inf), share=HOUSEHOLD_SHARE)
+
+
 def study(
-    network: torchlmb.Network, demand: Tensor, overrides: dict[str, Tensor]
+    network: torchlmb.Network, demand: Tensor, overrides: dict[str, Tensor], spread: float = 0.0
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A table with a row a bus, and one with a row an hour. An hour with no solution is an error."""
-    opf = torchlmb.DCOPF(network)
+    opf = torchlmb.DCOPF(network, spread=spread)
     sensitivity = opf.sensitivity(demand, **overrides)
     solution = sensitivity.solution
     renewable = (overrides["generation_max"] != network.generation_max).any(0)
@@ -105,7 +114,7 @@ def study(
     hours = pd.DataFrame({name: column.numpy() for name, column in columns.items()}, HOURS.rename("hour"))
 
     buses = made_up_households(network, demand)
-    burden = torchlmb.EnergyBurden(buses.prod(axis=1, skipna=False).fillna(np.inf), share=HOUSEHOLD_SHARE)
+    burden = burden_of(buses)
     buses["area"], buses["energy_mwh"] = network.buses.area, demand.sum(0).numpy()
     for number, tariff in enumerate([torchlmb.Wholesale(), torchlmb.CostOfService(network.buses.area)]):
         model = torchlmb.BurdenModel(opf, burden, tariff, hours=torch.ones(len(demand)))
@@ -121,18 +130,51 @@ def study(
     return buses, hours
 
 
+def solving_again(
+    model: torchlmb.BurdenModel, demand: Tensor, overrides: dict[str, Tensor], buses: list[int], mw: float
+) -> Tensor:
+    """The rise in all other buses' burden, per MW, with `mw` more in every hour at each of some positions."""
+    before, unit = model(demand, **overrides), torch.eye(demand.shape[1], dtype=demand.dtype)[buses]
+    after = torch.stack([model(demand + mw * place, **overrides) for place in unit])
+    return ((after - before) * (1 - unit)).sum(1) / mw
+
+
+def compare(network: torchlmb.Network, demand: Tensor, overrides: dict[str, Tensor]) -> pd.DataFrame:
+    """Model 0's LMB to others at every fifth load bus, ten in all: by solving again, and with each spread."""
+    households = made_up_households(network, demand)
+    buses = np.flatnonzero(households.made_up_households)[::5][:10].tolist()
+
+    def model(spread: float) -> torchlmb.BurdenModel:
+        opf = torchlmb.DCOPF(network, spread=spread)
+        return torchlmb.BurdenModel(opf, burden_of(households), hours=torch.ones(len(demand)))
+
+    columns = {
+        f"again_{mw:g}_mw": solving_again(model(0), demand, overrides, buses, mw) for mw in COMPARED_MW
+    }
+    for spread in COMPARED_SPREADS:
+        columns[f"spread_{spread:g}"] = model(spread).marginals(demand, **overrides).to_others[buses]
+    return pd.DataFrame({name: column.numpy() for name, column in columns.items()}, households.index[buses])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("data", nargs="?", default=os.environ.get("TORCHLMB_DATA"), help="holds rts_gmlc/")
     parser.add_argument("--out", type=Path, default=Path("rts-gmlc"), help="for buses.csv and hours.csv")
+    parser.add_argument("--spread", type=float, default=SPREAD, help="of the case's load; 0 for none")
+    parser.add_argument("--compare", action="store_true", help="also solve again, and write compare.csv")
     arguments = parser.parse_args()
     if not arguments.data:
         parser.error("give the data folder, or set TORCHLMB_DATA")
     try:
-        buses, hours = study(*read_year(arguments.data))
+        year = read_year(arguments.data)
+        buses, hours = study(*year, arguments.spread)
         arguments.out.mkdir(parents=True, exist_ok=True)
         buses.to_csv(arguments.out / "buses.csv")
         hours.to_csv(arguments.out / "hours.csv")
+        if arguments.compare:
+            table = compare(*year)
+            table.to_csv(arguments.out / "compare.csv")
+            print("LMB to others, per MW:", table.to_string(float_format="{:.2e}".format), sep="\n")
     except (InputError, torchlmb.InfeasibleError, torchlmb.SolverError, OSError) as error:
         sys.exit(f"Error: {error}")
     print(

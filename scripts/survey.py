@@ -75,7 +75,9 @@ def direction_for(demand: torch.Tensor, seed: int) -> torch.Tensor:
 
 def off_the_kink(opf: DCOPF, demand: torch.Tensor) -> torch.Tensor:
     shifts = [
-        size * shape(direction_for(demand, 1)) for size in STEPS[2:] for shape in (torch.abs, lambda v: -v.abs())
+        size * shape(direction_for(demand, 1))
+        for size in STEPS[2:]
+        for shape in (torch.abs, lambda v: -v.abs())
     ]
     return next((demand + shift for shift in shifts if opf(demand + shift).smooth), demand)
 
@@ -101,11 +103,17 @@ def _derivative_error(opf: DCOPF, referee: Referee, demand: torch.Tensor, here: 
     return np.inf
 
 
+def _buses(path: Path) -> int:
+    """The rows of a MATPOWER file's table of buses, since its name does not always give their number."""
+    table = path.read_text(errors="replace").partition("mpc.bus = [")[2].partition("];")[0]
+    return len(re.findall(r"^\s*\d", table, re.M))
+
+
 def public_cases(buses: int, limit_matpower: bool = False) -> list[Path]:
     """Smallest first."""
     matpower = list(MATPOWER.glob("case*.m"))
     if limit_matpower:
-        matpower = [path for path in matpower if len(read_network(path).bus_ids) <= buses]
+        matpower = [path for path in matpower if _buses(path) <= buses]
     sizes = {path: int(re.findall(r"\d+", path.stem)[0]) for path in PGLIB.rglob("pglib_opf_*.m")}
     paths = [path for path, size in sizes.items() if size <= buses] + matpower
     return sorted(paths, key=lambda path: path.stat().st_size)

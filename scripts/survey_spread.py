@@ -7,7 +7,6 @@ It runs every PGLib-OPF and MATPOWER case up to that size, prints a line a case 
 """
 
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +17,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from scripts.survey import Report, direction_for, off_the_kink, run
 from tests.bisection import exact_peer, expected_prices
+from tests.networks import edited
 from tests.referee import Referee
 from torchlmb import DCOPF, Network, read_network
+from torchlmb.qp.program import Status
 
 PRICE_TOLERANCE = 1e-8
 DERIVATIVE_TOLERANCE = 1e-5
@@ -31,35 +32,39 @@ SEARCHES = ("compiled", "torch")
 def check(path: Path) -> Report:
     """Prices and a directional derivative by each search, with the widest of `SPREADS` that is feasible."""
     network = read_network(path)
-    links = network.dc_lines
-    network = replace(network, dc_lines=replace(links, in_service=np.zeros_like(links.in_service)))
+    network = edited(network, "dc_lines", in_service=np.zeros_like(network.dc_lines.in_service))
     demand, loads = network.demand, network.demand.clamp(min=0)
     if not DCOPF(network, on_failure="mask")(demand).solved:
-        return Report("infeasible", [] if Referee(network).solve() is None else ["feasibility"], {})
+        return Report("infeasible", [], {})  # survey.py checks these
 
+    faults = []
     for spread in SPREADS:
         opfs = [DCOPF(network, spread=spread, on_failure="mask", search=search) for search in SEARCHES]
-        if all(solved := [opf(demand).solved for opf in opfs]):
+        statuses = {int(opf.linearise(demand).status) for opf in opfs}
+        if statuses == {Status.OPTIMAL}:
             break
-        if any(solved) or _fits(network, spread * loads):
-            return Report("too wide", [f"feasibility at {spread}"], {})
+        if statuses != {Status.INFEASIBLE}:
+            faults.append(f"undecided at {spread}")
+        if _fits(network, spread * loads):
+            faults.append(f"feasibility at {spread}")
     else:
-        return Report("no spread fits", [], {})
+        return Report("no spread fits", faults, {})
 
     # Prices are not unique at a kink that lasts along the window, so they are compared a little way off it.
     smooth = bool(opfs[0](demand).smooth)
     start = demand if smooth else off_the_kink(opfs[0], demand)
     if not opfs[0](start).smooth:
-        return Report("kink", ["no smooth point nearby"], {})
+        return Report("kink", [*faults, "no smooth point nearby"], {})
     errors = _errors(network, opfs, start, spread * loads)
     limits = {"price": PRICE_TOLERANCE, "derivative": DERIVATIVE_TOLERANCE}
-    faults = [name for name, error in errors.items() if not error <= limits[name]]
+    faults += [name for name, error in errors.items() if not error <= limits[name]]
     return Report(f"{'smooth' if smooth else 'kink'} at {spread}", faults, errors)
 
 
 def _fits(network: Network, window: Tensor) -> bool:
     referee = Referee(network)
-    return all(referee.solve(network.demand + side * window) is not None for side in (1, -1))
+    ends = (network.demand + side * window for side in (1, -1))
+    return all(referee.solve(end, linear_cost=0, quadratic_cost=0) is not None for end in ends)
 
 
 def _errors(network: Network, opfs: list[DCOPF], start: Tensor, window: Tensor) -> dict[str, float]:

@@ -8,7 +8,9 @@ from tests.peer import Peer
 def exact_peer(network):
     """An active-set solver at its tightest, so that prices are exact right up to a breakpoint."""
     if network.generators.quadratic_cost[network.generators.in_service].any():
-        return Peer(network, "DAQP", primal_tol=1e-11, dual_tol=1e-13, eta_prox=1e-11, iter_limit=100_000)
+        # With its default proximal weight, linear costs leave errors of 1e-8 in the prices.
+        proximal = {"eps_prox": -0.1, "eta_prox": 1e-10}
+        return Peer(network, "DAQP", primal_tol=1e-11, dual_tol=1e-13, iter_limit=100_000, **proximal)
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     # HiGHS has one pool of threads a process, and refuses to run if asked for a size other than the first.
     return Peer(network, "HiGHS", small_matrix_value=1e-12, threads=0, **tight)

@@ -68,6 +68,24 @@ def test_burden_and_lmb_follow_from_highs_prices(sample, monkeypatch):
     assert_allclose(buses.model1_lmb, weight * (steady + (lmp.sum(0) - steady) * energy / sold), rtol=1e-7)
 
 
+def test_a_spread_finds_the_rise_in_others_burden_that_solving_again_does(year):
+    network, demand, limits = year
+    households = rts_gmlc.made_up_households(network, demand)
+    households.loc[households.made_up_households > 0, "made_up_household_income"] = 60_000
+    plain, expected = (
+        torchlmb.BurdenModel(
+            torchlmb.DCOPF(network, spread=spread, search="compiled"),
+            rts_gmlc.burden_of(households),
+            hours=np.ones(len(demand)),
+        )
+        for spread in (0, 0.02)
+    )
+    again = rts_gmlc.solving_again(plain, demand, limits, [2], 10).item()
+    assert again == pytest.approx(2.4e-5, abs=5e-7)
+    assert plain.marginals(demand, **limits).to_others[2].item() == pytest.approx(0, abs=1e-15)
+    assert expected.marginals(demand, **limits).to_others[2].item() == pytest.approx(again, rel=0.05)
+
+
 def test_a_sweep_of_the_files_own_columns_agrees_with_highs(data, sample, tmp_path):
     network, _, _, expected = sample
     kinds = ("regional_Load", "wind", "pv", "rtpv", "hydro")
