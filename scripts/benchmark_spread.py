@@ -28,8 +28,9 @@ SPREAD = 0.02
 SEARCHES = ("compiled", "torch")
 SAMPLED = ("pglib_opf_case118_ieee", "pglib_opf_case300_ieee")
 SOLVES = (1_000, 8_000, 64_000)
-NOISES = (0.001, 0.003, 0.01, 0.03, 0.1)  # at each bus, as a share of the window's half-width in all, over √N
-WIDENED, WIDTHS = "pglib_opf_case1354_pegase", (0.001, 0.005, 0.02, 0.05, 0.1, 0.2)
+# At each bus, times √N, as a share of the MW in the spread.
+NOISES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
+WIDENED, WIDTHS = "pglib_opf_case1354_pegase", (0.005, 0.02, 0.05, 0.1, 0.2)
 TRAINED = (
     "pglib_opf_case73_ieee_rts",
     "pglib_opf_case118_ieee",
@@ -112,10 +113,10 @@ def sampling() -> None:
                 trials.append((time.process_time() - start, min(map(error, estimates)), noise))
             seconds, least, noise = min(trials, key=lambda trial: trial[1])
             print(
-                f"| | {solves:,} solves, noise {noise} | {1e3 * seconds:,.0f} ms | {least:.2f} |", flush=True
+                f"| | {solves:,} solves, noise {noise} | {1e3 * seconds:,.0f} ms | {least:.2g} |", flush=True
             )
             if solves == SOLVES[-2]:  # the longest runs keep to what has done best
-                layers, noises = layers[:1], [each for each in noises if noise / 4 < each <= noise]
+                layers, noises = layers[:1], [each for each in noises if noise / 12 < each <= noise]
 
 
 def count_breakpoints(opf: DCOPF, demand: Tensor) -> float:
@@ -143,9 +144,7 @@ def breakpoints() -> None:
 
 
 def overhead() -> None:
-    print(
-        "| case | batch | breakpoints | plain, a scenario | with a spread | ratio |\n|---|---|---|---|---|---|"
-    )
+    print("| case | batch | breakpoints | plain | with a spread | ratio |\n|---|---|---|---|---|---|")
     for name in TRAINED:
         network = read_network(case_path(name))
         level = torch.empty(512, 1).uniform_(0.75, 0.95)

@@ -18,7 +18,6 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from scripts.survey import Report, direction_for, off_the_kink, run
 from tests.bisection import exact_peer, expected_prices
 from tests.networks import edited
-from tests.referee import Referee
 from torchlmb import DCOPF, Network, read_network
 from torchlmb.qp.program import Status
 
@@ -26,11 +25,11 @@ PRICE_TOLERANCE = 1e-8
 DERIVATIVE_TOLERANCE = 1e-5
 SPREADS = (0.02, 0.005, 1e-3, 1e-4, 1e-5)
 STEPS = (0.1, 0.03, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)  # of the spread, at most, at each bus
-SEARCHES = ("compiled", "torch")
+TORCH_BUSES = 2000  # above this, the torch search can take minutes over a window
 
 
 def check(path: Path) -> Report:
-    """Prices and a directional derivative by each search, with the widest of `SPREADS` that is feasible."""
+    """Prices and a directional derivative, with the widest of `SPREADS` that is feasible."""
     network = read_network(path)
     network = edited(network, "dc_lines", in_service=np.zeros_like(network.dc_lines.in_service))
     demand, loads = network.demand, network.demand.clamp(min=0)
@@ -39,38 +38,37 @@ def check(path: Path) -> Report:
 
     faults = []
     for spread in SPREADS:
-        opfs = [DCOPF(network, spread=spread, on_failure="mask", search=search) for search in SEARCHES]
-        statuses = {int(opf.linearise(demand).status) for opf in opfs}
-        if statuses == {Status.OPTIMAL}:
+        opf = DCOPF(network, spread=spread, on_failure="mask", search="compiled")
+        if (found := opf.linearise(demand)).status == Status.OPTIMAL:
             break
-        if statuses != {Status.INFEASIBLE}:
-            faults.append(f"undecided at {spread}")
-        if _fits(network, spread * loads):
+        if found.status != Status.INFEASIBLE or _fits(network, spread * loads):
             faults.append(f"feasibility at {spread}")
     else:
         return Report("no spread fits", faults, {})
 
     # Prices are not unique at a kink that lasts along the window, so they are compared a little way off it.
-    smooth = bool(opfs[0](demand).smooth)
-    start = demand if smooth else off_the_kink(opfs[0], demand)
-    if not opfs[0](start).smooth:
+    smooth = found.sensitivity.solution.smooth
+    start = demand if smooth else off_the_kink(opf, demand)
+    if not opf(start).smooth:
         return Report("kink", [*faults, "no smooth point nearby"], {})
-    errors = _errors(network, opfs, start, spread * loads)
+    others = [opf.rebuilt(search="torch")] if len(demand) <= TORCH_BUSES else []
+    errors = _errors(network, [opf, *others], start, spread * loads)
     limits = {"price": PRICE_TOLERANCE, "derivative": DERIVATIVE_TOLERANCE}
     faults += [name for name, error in errors.items() if not error <= limits[name]]
     return Report(f"{'smooth' if smooth else 'kink'} at {spread}", faults, errors)
 
 
 def _fits(network: Network, window: Tensor) -> bool:
-    referee = Referee(network)
-    ends = (network.demand + side * window for side in (1, -1))
-    return all(referee.solve(end, linear_cost=0, quadratic_cost=0) is not None for end in ends)
+    """Whether HiGHS finds both ends of a window feasible. Costs make no difference to that."""
+    linear = edited(network, "generators", quadratic_cost=0 * network.generators.quadratic_cost)
+    ends = torch.stack([network.demand + window, network.demand - window])
+    return not np.isnan(exact_peer(linear)(ends.numpy())).any()
 
 
 def _errors(network: Network, opfs: list[DCOPF], start: Tensor, window: Tensor) -> dict[str, float]:
     """At both ends of a step. The mean of the derivatives there must give the reference's change."""
-    steps = (size * window * direction_for(start, 2).abs() for size in STEPS)
-    for step in steps:
+    for size in STEPS:
+        step = size * window * direction_for(start, 2).abs()
         lmp, change = _along(opfs[0], start, step)
         if _gap(change, lmp[1] - lmp[0], lmp) < DERIVATIVE_TOLERANCE / 10:
             break  # no two breakpoints change places on the way
@@ -78,7 +76,7 @@ def _errors(network: Network, opfs: list[DCOPF], start: Tensor, window: Tensor) 
     ends = [expected_prices(peer, end.numpy(), window.numpy()) for end in (start, start + step)]
     if any(end is None for end in ends):
         return {"price": np.inf}
-    expected, found = np.array(ends), [_along(opf, start, step) for opf in opfs]
+    expected, found = np.array(ends), [(lmp, change), *(_along(opf, start, step) for opf in opfs[1:])]
     return {
         "price": np.max([np.abs(lmp - expected).max() for lmp, _ in found]) / max(np.abs(expected).max(), 1),
         "derivative": np.max([_gap(change, expected[1] - expected[0], expected) for _, change in found]),

@@ -12,8 +12,8 @@ def exact_peer(network):
         proximal = {"eps_prox": -0.1, "eta_prox": 1e-10}
         return Peer(network, "DAQP", primal_tol=1e-11, dual_tol=1e-13, iter_limit=100_000, **proximal)
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    # HiGHS has one pool of threads a process, and refuses to run if asked for a size other than the first.
-    return Peer(network, "HiGHS", small_matrix_value=1e-12, threads=0, **tight)
+    # Scaling by PTDFs that are nearly zero makes the simplex method fail.
+    return Peer(network, "HiGHS", small_matrix_value=1e-12, simplex_scale_strategy=0, **tight)
 
 
 def expected_prices(solve, demand, spread, error=1e-11):
