@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import powerio
 import pytest
 
 from torchlmb import DCOPF, InputError, read_network
@@ -132,7 +133,8 @@ def test_each_bid_holds_from_its_breakpoint_up(amended):
         (LINE.format("Derate", "0.5"), "Branch: unknown fields are not applied: Derate"),
         (LINE.format("LimitSet", "Summer"), "LimitSet is not defined"),
         (LINE.format("ControlType, AutoControl", "Phase YES"), "held at its angle"),
-        (LINE.format("TapFixedFrom, Tapxfbase", "1.02 1.05"), "taps are multiplied"),
+        (LINE.format("Xxfbase, TapFixedFrom, Tapxfbase", "0.1 1.02 1.05"), "taps are multiplied"),
+        (LINE.format("XFMVABase", "50"), "XFMVABase does not change the X or Tap given before: 1-3-1"),
         ("Gen (BusNum, ID, EnforceMWLimit)\n{\n1 1 NO\n2 1 YES\n}", "EnforceMWLimit is not applied: 1-1"),
         ('Gen (BusNum, ID, AGC, MWSetPoint)\n{\n1 1 NO ""\n}', "no MWSetPoint to hold"),
         ("Gen (BusNum, ID, GenCostModel, Status)\n{\n1 1 Spline Open\n}", "unknown CostModel"),
@@ -188,3 +190,13 @@ def test_a_binary_case_goes_to_powerio(tmp_path):
     (tmp_path / "grid.pwb").write_bytes(bytes(range(256)))
     with pytest.raises(InputError, match=r"grid\.pwb: .*PowerWorld"):
         read_network(tmp_path / "grid.pwb")
+
+
+def test_what_powerio_decodes_of_a_binary_case_is_used(tmp_path, monkeypatch):
+    """There is no binary case to test, so powerio's reading of the same case as text stands in."""
+    decoded = powerio.parse(TRIANGLE.encode(), format="powerworld", name="grid.aux")
+    monkeypatch.setattr(powerio, "parse", lambda *_, **__: decoded)
+    (tmp_path / "grid.pwb").write_bytes(b"made up")
+    network = read_network(tmp_path / "grid.pwb", linear_cost=[10, 30])
+    assert DCOPF(network)(network.demand).cost.item() == pytest.approx(90 * 10 + 60 * 30)
+    assert "only the power-flow data of a .pwb file" in network.notices[-1]

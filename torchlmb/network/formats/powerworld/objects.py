@@ -48,6 +48,7 @@ _OUTDATES = {
         ("Tapxfbase LineTap:1", "Tap LineTap LineXFRatio"),
     ],
 }
+_SYSTEM_BASE = f"{_REACTANCE} Tap LineTap LineXFRatio"
 _DIRECTED = "Tap* LineTap* LineXFRatio XFFixedTap* XFNom* Phase LinePhase"
 
 Key = tuple[str, ...]
@@ -104,6 +105,7 @@ def _merge(objects: Objects, kind: str, section: Section) -> list[str]:
     number_of = _bus_numbers(objects["bus"]) if has("*Name_NomVolt*") else {}
     outdates = [(has(new), old) for new, old in _OUTDATES.get(kind, ()) if has(new) and not has(old)]
     impedances = has(f"{_REACTANCE} {_OWN_REACTANCE}")
+    rebased = [] if has(_SYSTEM_BASE) else has("TapFixed* XFFixedTap* XFNom* XFMVABase")
     seen, doubts = set(), defaultdict(list)
     for row in list(section.rows()):
         cells: dict[str, object] = {**row.cells, **row.subdata}
@@ -126,6 +128,8 @@ def _merge(objects: Objects, kind: str, section: Section) -> list[str]:
             outdated = " ".join(old for new, old in outdates if any(map(cells.get, new)))
             for name in [name for name in earlier if outdated and matches(name, outdated)]:
                 del earlier[name]
+            if any(map(cells.get, rebased)) and _cell(earlier, _SYSTEM_BASE):
+                doubts[f"{rebased[0]} does not change the X or Tap given before"].append(key)
             earlier |= cells
         else:
             doubts["left out, for the section says NO to creating it"].append(key)
