@@ -61,6 +61,10 @@ def draw(network: Network, workload: str, count: int, seed: int) -> Draw:
     return network.buses.demand * factors, keywords
 
 
+def _some(scenarios: Draw, part: int | slice) -> Draw:
+    return scenarios[0][part], {name: value[part] for name, value in scenarios[1].items()}
+
+
 def step(opf: DCOPF, scenarios: Draw, **more: torch.Tensor) -> tuple[float, np.ndarray]:
     """Seconds for the LMPs and the gradient of their sum, and the LMPs."""
     demand, prices = torch.tensor(scenarios[0], requires_grad=True), []
@@ -83,24 +87,25 @@ def ours(network: Network, workload: str, size: int, *, limits: bool = False, **
         step(opf, draw(network, workload, BATCH, seed), **more)
     means = []
     for repeat in range(3):
-        demand, keywords = draw(network, workload, calls * size, 100 + repeat)
+        scenarios = draw(network, workload, calls * size, 100 + repeat)
         parts = [k if size == 1 else slice(k * size, (k + 1) * size) for k in range(calls)]
-        seconds = [step(opf, (demand[k], {n: v[k] for n, v in keywords.items()}), **more)[0] for k in parts]
+        seconds = [step(opf, _some(scenarios, part), **more)[0] for part in parts]
         means.append(np.mean(seconds) / size)
     return median(means)
 
 
-def best_peer(network: Network, workload: str) -> tuple[float, str, float]:
-    """Seconds a scenario, the solver, and the largest difference of the timed prices from ours."""
+def best_peer(network: Network, workload: str) -> tuple[float, float, str, float]:
+    """Seconds a scenario in batches and alone, the solver, and how far the timed prices are from ours."""
     opf, trials = DCOPF(network, on_failure="mask", search="compiled"), []
 
-    def run(peer: Peer, count: int, seed: int) -> tuple[float, float]:
+    def run(peer: Peer, count: int, seed: int, size: int = BATCH) -> tuple[float, float]:
         scenarios, prices = draw(network, workload, count, seed), []
-        seconds = timed(lambda: prices.append(peer(scenarios[0], **scenarios[1])))
-        expected = step(opf, scenarios)[1]
-        if not np.array_equal(np.isnan(prices[0]), np.isnan(expected)):
+        calls = [_some(scenarios, slice(k, k + size)) for k in range(0, count, size)]
+        seconds = timed(lambda: prices.extend(peer(demand, **keywords) for demand, keywords in calls))
+        found, expected = np.concatenate(prices), step(opf, scenarios)[1]
+        if not np.array_equal(np.isnan(found), np.isnan(expected)):
             return seconds / count, np.inf
-        return seconds / count, np.nanmax(np.abs(prices[0] - expected)) / np.nanmax(np.abs(expected))
+        return seconds / count, np.nanmax(np.abs(found - expected)) / np.nanmax(np.abs(expected))
 
     # One of them finds the lines that matter for all, so that no trial pays for that.
     lines = None
@@ -119,10 +124,10 @@ def best_peer(network: Network, workload: str) -> tuple[float, str, float]:
         )
         try:
             run(peer, 8, 2)
-            results = [run(peer, BATCH, 100 + repeat) for repeat in range(3)]
+            results = np.array([[run(peer, BATCH, 100 + k, size) for k in range(3)] for size in (BATCH, 1)])
         except Undecided:
             continue
-        return min(seconds for seconds, _ in results), solver, max(error for _, error in results)
+        return *results[..., 0].min(1), solver, results[..., 1].max()
     raise RuntimeError("no setting of the peer solves this case")
 
 
@@ -131,16 +136,17 @@ def peer(options: argparse.Namespace) -> Rows:
     for name in options.case:
         network = load(name)
         for workload in ("demand", "wind", "costs"):
-            (theirs, solver, error), batched = best_peer(network, workload), ours(network, workload, BATCH)
-            alone, floor = ours(network, workload, 1), 1 if len(network.bus_ids) >= 500 else 0.3
+            theirs, theirs_alone, solver, error = best_peer(network, workload)
+            batched, alone = ours(network, workload, BATCH), ours(network, workload, 1)
+            floor = 1 if len(network.bus_ids) >= 500 else 0.3
             shedding = ours(network, workload, BATCH, shedding_price=SHEDDING_PRICE)
             yield {
                 "case": name,
                 "workload": workload,
-                "peer": f"{theirs * 1e6:,.0f} µs ({solver})",
-                "ours": f"{batched * 1e6:,.0f} µs",
+                "peer": f"{theirs * 1e6:,.0f} µs, alone {theirs_alone * 1e6:,.0f} ({solver})",
+                "ours": f"{batched * 1e6:,.0f} µs, alone {alone * 1e6:,.0f}",
                 "batches of 64": against(theirs / batched, "×", least=3),
-                "one a call": against(theirs / alone, "×", least=floor),
+                "one a call": against(theirs_alone / alone, "×", least=floor),
                 "our time with shedding": against(shedding / batched, "×", most=2),
                 "with limits": against(ours(network, workload, BATCH, limits=True) / batched, "×", most=2),
                 "price error": f"{error:.0e}",

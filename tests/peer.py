@@ -56,8 +56,10 @@ class Grid:
         self.unit, self.origin = unit.astype(int), np.where(np.isinf(self.start), 0, self.start)
         self.bus, self.placement = units.bus[self.unit], eye[:, units.bus[self.unit]]
         self.islands = (island == np.unique(island[self.bus])[:, None]) * 1.0
-        self.stranded = ~self.islands.any(0) & buses.in_service
-        self.by_output = None
+        self.stranded = np.flatnonzero(~self.islands.any(0) & buses.in_service)
+        self.per_unit, self.by_output, self.by_bus = buses.in_service / self.base, None, None
+        if len(shift) * len(island) <= DENSE / 10:
+            self.by_bus = self.flows(eye.toarray()).T
         if len(shift) * len(unit) <= DENSE:
             self.by_output = self.flows(self.placement.toarray())
 
@@ -92,21 +94,20 @@ class Peer:
         if lines is not None and len(lines):
             self.lines, self.rows = lines, np.r_[self.rows, grid.rows(lines)]
         self._curvature = 2 * self.units.quadratic_cost[grid.unit]
+        self._bounds = grid.amounts(self.units.minimum), grid.amounts(self.units.maximum)
+        self._rise = grid.slope + self._curvature * grid.origin
+        self._slope = self.units.linear_cost[grid.unit] + self._rise
 
     def __call__(self, demand, generation_max=None, linear_cost=None):
-        """LMPs (B, N) for demand (B, N), and NaN where it is infeasible."""
-        grid, units, count = self.grid, self.units, len(demand)
-        load = (demand + grid.network.buses.shunt_conductance) * grid.network.buses.in_service / grid.base
-        lower = grid.amounts(units.minimum)
-        upper = np.broadcast_to(
-            grid.amounts(units.maximum if generation_max is None else generation_max), (count, len(lower))
-        )
-        linear = (units.linear_cost if linear_cost is None else linear_cost)[..., grid.unit]
-        slope = np.broadcast_to(linear + grid.slope + self._curvature * grid.origin, upper.shape)
-        idle = grid.circulation - grid.flows(load.T).T
+        """LMPs (B, N) for demand (B, N) and keywords (B, K), and NaN where it is infeasible."""
+        grid, count, (lower, upper) = self.grid, len(demand), self._bounds
+        load = (demand + grid.network.buses.shunt_conductance) * grid.per_unit
+        upper = [upper] * count if generation_max is None else grid.amounts(generation_max)
+        slope = [self._slope] * count if linear_cost is None else linear_cost[:, grid.unit] + self._rise
+        idle = grid.circulation - (grid.flows(load.T).T if grid.by_bus is None else load @ grid.by_bus)
         floor, ceiling, totals = grid.low - idle, grid.high - idle, load @ grid.islands.T
         prices, changes = np.full(demand.shape, np.nan), (generation_max is not None, linear_cost is not None)
-        for k in np.flatnonzero(~load[:, grid.stranded].any(1)):
+        for k in np.flatnonzero(~load[:, grid.stranded].any(1)) if len(grid.stranded) else range(count):
             while True:
                 low, high = (np.concatenate([totals[k], bound[k, self.lines]]) for bound in (floor, ceiling))
                 if self._model is None:
