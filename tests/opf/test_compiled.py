@@ -18,6 +18,7 @@ from tests.cases import case_path
 from tests.networks import edited, random_arrays, scenarios, tensor, triangle, two_buses
 from torchlmb import DCOPF, InfeasibleError, InputError, Network, Notice, read_network
 from torchlmb.network.elements import DCLines
+from torchlmb.opf.dc.compiled import adjoint, kernels
 from torchlmb.qp import row_generation
 from torchlmb.qp.compiled import jit
 
@@ -255,4 +256,22 @@ def test_kernels_work_where_no_cache_can_be_written(monkeypatch):
     def doubled(x):
         return 2 * x
 
-    assert jit.entry(doubled)(21) == 42
+    assert jit.Entry(doubled).run(21) == 42
+
+
+def test_kernels_are_only_ever_given_one_layout(monkeypatch):
+    entries = (kernels.solve, kernels.solve_windows, adjoint.differentiate)
+    for each in entries:
+        monkeypatch.setattr(each, "run", each.checked)
+    network = read_network(case_path("pglib_opf_case73_ieee_rts__api"))
+    demand, keywords = varied(network, 8, 0)
+    by_column = {name: value.T.contiguous().T for name, value in {"demand": demand, **keywords}.items()}
+    by_column["generation_max"] = by_column["generation_max"].float()
+    for spread in (None, 0.01):
+        opf, demand = (
+            compiled(network, spread=spread, on_failure="mask"),
+            by_column["demand"].requires_grad_(),
+        )
+        opf(**by_column).lmp.T.nansum(0).sum().backward()
+        opf.sensitivity(demand.detach()[::2].float(), flow_limit=500)
+    assert [len(each.checked.signatures) for each in entries] == [1, 1, 1]

@@ -23,6 +23,7 @@ from torchlmb.qp.program import FREE, Point, Program, largest
 from torchlmb.qp.tolerances import BALANCED
 from torchlmb.tensors.algebra import BLOCK_ENTRIES, distinct, grouped, inverse, stacked
 from torchlmb.tensors.batch import positions
+from torchlmb.tensors.transforms import differentiable
 
 # A column is not eliminated if its marginal cost rises by less than this share of the largest dual over the
 # program's whole size, or if its curvature is below this share of another free column's. Dividing by it
@@ -160,6 +161,12 @@ def _inverse(
     side = matrix[(rows * is_row)[:, :, None], (flat * is_flat)[:, None]] * (
         is_row[:, :, None] & is_flat[:, None]
     )
+    curvature = pad(program.curvature, (0, 1), value=1.0).expand(len(flat), -1).gather(1, flat)
+    straight = bent is not None and not len(bent) and not differentiable(curvature)
+    if straight and rows.shape == flat.shape and not (curvature * is_flat).any():
+        # At a vertex of a linear program only the basis needs inverting, which is an eighth of the work.
+        basis = inverse(side + torch.diag_embed((~is_row & ~is_flat).to(side.dtype)))
+        return torch.cat([pad(basis.mT, (rows.shape[1], 0)), pad(basis, (0, rows.shape[1]))], 1)
     if bent is not None:
         matrix, compliance = matrix.index_select(1, bent), compliance.index_select(1, bent)
     matrix, corners = pad(matrix, (0, 0, 0, 1)), []
@@ -169,7 +176,6 @@ def _inverse(
         corners.append((binding * weights[:, None]) @ binding.mT)
     # The padding gets a one on the diagonal, which keeps it apart from the rest.
     corner = stacked(corners) + torch.diag_embed((~is_row).to(matrix.dtype))
-    curvature = pad(program.curvature, (0, 1), value=1.0).expand(len(flat), -1).gather(1, flat)
     # This weight has the elimination pivot on the matrix's entries, so that no slight curvature is ever
     # added to a large number.
     weight = 1 / threshold[..., None]

@@ -1,11 +1,12 @@
 """Whether a call of `DCOPF` can go through the compiled kernels. Only then is numba loaded."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
+from torch.autograd import forward_ad
 
 from torchlmb.opf.dc.formulation import DCFormulation
 from torchlmb.opf.dc.inputs import Keywords
@@ -22,23 +23,18 @@ _PLAIN, _DTYPES = (Tensor, torch.nn.Parameter), (torch.float64, torch.float32)
 
 def plain_inputs(demand: Any, defaults: Sequence[Tensor], overrides: dict[str, Any]) -> list[Tensor] | None:
     """Demand and the keywords in order, if all are ordinary CPU tensors that no transform follows."""
+    # The first is the test that `torch.autograd.Function` itself makes, and the second `unpack_dual`'s.
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return None
     tensors = [demand, *defaults]
     for name, value in overrides.items():
-        if value is not None and name not in Keywords._fields:
-            return None
         if value is not None:
+            if name not in Keywords._fields:
+                return None
             number = isinstance(value, int | float)
             tensors[1 + Keywords._fields.index(name)] = defaults[0].new_tensor(value) if number else value
-    # This is the test that `torch.autograd.Function` itself makes.
-    if torch._C._are_functorch_transforms_active():
-        return None
     for each in tensors:
-        if (
-            type(each) not in _PLAIN
-            or not each.is_cpu
-            or each.dtype not in _DTYPES
-            or unpack_dual(each).tangent is not None
-        ):
+        if type(each) not in _PLAIN or not each.is_cpu or each.dtype not in _DTYPES:
             return None
     return tensors
 
@@ -52,15 +48,20 @@ def attempt(
     mask: bool,
 ) -> Any:
     """The call's result, or None if it must go the general way."""
-    recording = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
+    wanted = [k for k, each in enumerate(tensors) if each.requires_grad] if torch.is_grad_enabled() else []
     count = tensors[0].shape[:-1].numel()
-    if (linearise and recording) or not solver.compiles(count, recording, formulation.spread is not None):
+    if (linearise and wanted) or not solver.compiles(count, bool(wanted), formulation.spread is not None):
         return None
     if solver.search == "auto" and count >= LARGE_BATCH and _suits_regions(formulation, solver, tensors):
         return None
+    return _compiled()(formulation, solver, tensors, general, wanted, linearise, mask)
+
+
+@cache
+def _compiled() -> Callable[..., Any]:
     from torchlmb.opf.dc.compiled import call
 
-    return call.solve(formulation, solver, tensors, general, recording, linearise, mask)
+    return call.solve
 
 
 def _suits_regions(formulation: DCFormulation, solver: Solver, tensors: list[Tensor]) -> bool:

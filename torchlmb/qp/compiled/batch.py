@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchlmb.qp import active_set
 from torchlmb.qp.compiled.active_set import pivot
-from torchlmb.qp.compiled.jit import entry, in_blocks
+from torchlmb.qp.compiled.jit import Entry, in_blocks
 from torchlmb.qp.compiled.kkt import factorise
 from torchlmb.qp.compiled.work import (
     CURVATURE, DUAL, HIGHEST, LEAST, LOWEST, RHS, SIZE, SLOPE, STATE, VALUE, Work, copy, new_work,
@@ -24,7 +24,7 @@ def pivot_batch(program: Program, start: Point, tolerance: float) -> tuple[Point
     status, arrays = torch.empty(len(point.state), dtype=torch.long), tuple(field.numpy() for field in point)
 
     def run(first: int, stop: int) -> None:
-        _pivot(new_work(*matrices), data, arrays, status.numpy(), tolerance, first, stop)
+        _pivot.checked(new_work(*matrices), data, arrays, status.numpy(), tolerance, first, stop)
 
     in_blocks(run, len(status), 30 * program.matrix.numel() + 1e4)
     if len(failed := positions(status == FAILED)):
@@ -33,7 +33,7 @@ def pivot_batch(program: Program, start: Point, tolerance: float) -> tuple[Point
     return point, status
 
 
-@entry
+@Entry
 def _pivot(
     w: Work, data: tuple, point: tuple, status: np.ndarray, tolerance: float, first: int, stop: int
 ) -> None:

@@ -14,6 +14,7 @@ from numba.core import event
 from numba.extending import lower_builtin, register_jitable, type_callable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 # A block of scenarios takes about this many operations at most, so that Ctrl-C is heard soon,
 LARGEST_BLOCK = 2e8
@@ -57,14 +58,27 @@ def _lower_apart(context: Any, builder: Any, *_: Any) -> Any:
     return context.get_dummy_value()
 
 
-def entry(function: Function) -> Function:
-    """A kernel that Python calls. It releases the interpreter's lock."""
-    # numba looks only at this function's own file to see whether its cache is stale, but names it by this.
-    function.__qualname__ += f"_{_digest()}"
-    try:
-        return _njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:  # no folder can be written
-        return _njit(function, nogil=True, **_OPTIONS)
+class Entry:
+    """A kernel that Python calls, and that releases the interpreter's lock.
+
+    To find the types of its arguments takes longer than to solve a small case, so only the first call does.
+    Every later one must pass the same dtypes, and only C-contiguous arrays. `checked` finds them each time.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        # numba checks its cache against this function's own file alone, but names it by this.
+        function.__qualname__ += f"_{_digest()}"
+        try:
+            self.checked = _njit(function, nogil=True, cache=True, **_OPTIONS)
+        except RuntimeError:  # no folder can be written
+            self.checked = _njit(function, nogil=True, **_OPTIONS)
+        self.run = self._first
+
+    def _first(self, *arguments: Any) -> Any:
+        result = self.checked(*arguments)
+        for signature in getattr(self.checked, "signatures", ()):  # none under NUMBA_DISABLE_JIT
+            self.run = self.checked.compile(signature)
+        return result
 
 
 @cache
@@ -93,18 +107,18 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
-def in_blocks(run: Callable[[int, int], None], count: int, operations: float) -> None:
+def in_blocks(run: Callable[[int, int], Result], count: int, operations: float) -> list[Result]:
     """Call run(start, stop) over a range, on as many threads as torch may use. None outlives the call."""
+    if count * operations < 2 * LEAST_FOR_A_THREAD:
+        return [run(0, count)]
     threads = min(torch.get_num_threads(), count, int(count * operations / LEAST_FOR_A_THREAD))
     size = max(1, min(int(LARGEST_BLOCK / operations), count if threads < 2 else -(-count // (4 * threads))))
-    if size >= count:
-        return run(0, count)
-    starts, errors = iter(range(0, count, size)), []
+    starts, results, errors = iter(range(0, count, size)), [], []
 
     def work() -> None:
         try:
             for start in starts:
-                run(start, min(start + size, count))
+                results.append(run(start, min(start + size, count)))
         except BaseException as error:
             errors.append(error)
             for _ in starts:  # leave the other threads nothing to do
@@ -118,3 +132,4 @@ def in_blocks(run: Callable[[int, int], None], count: int, operations: float) ->
         helper.join()
     if errors:
         raise errors[0]
+    return results

@@ -9,7 +9,7 @@ import numpy as np
 from torchlmb.qp.compiled.jit import apart, kernel
 from torchlmb.qp.compiled.work import (
     COUNTS, CURVATURE, DUAL, ELIMINATED, ELIMINATIONS, LEFT, MEMBER, MEMBERS, PLACE, PULL, QUEUE, RATE, RAY,
-    SCRATCH, SIZE, STATE, STEP, THRESHOLD, UPDATES, WANT, Floats, Work, add, add_column, clear, coefficient,
+    SCRATCH, SIZE, STATE, STEP, THRESHOLD, UPDATES, WANT, Floats, Work, add_column, clear, coefficient,
     combine, copy, dot, largest,
 )  # fmt: skip
 from torchlmb.qp.kkt import FLAT
@@ -47,7 +47,7 @@ def factorise(w: Work) -> bool:
             row[k] = -v[CURVATURE, member[k]]
             for m in range(count):
                 row[m] /= threshold
-    if not _invert(inverse, count, w.lists[QUEUE]):
+    if not _invert(inverse, count, w.lists[QUEUE], w.borders):
         return False
     for k in range(count):
         for m in range(count):
@@ -248,26 +248,52 @@ def _column_of_system(w: Work, variable: int, into: Floats) -> None:
 
 
 @kernel
-def _invert(matrix: Floats, count: int, swaps: np.ndarray) -> bool:
-    """Gauss–Jordan elimination in place, with partial pivoting."""
-    for k in range(count):
-        best = k
-        for m in range(k + 1, count):
-            best = m if abs(matrix[m, k]) > abs(matrix[best, k]) else best
-        pivot, swaps[k] = matrix[best, k], best
-        if not 0 < abs(pivot) < np.inf:
-            return False
-        for m in range(count):
-            matrix[k, m], matrix[best, m] = matrix[best, m], matrix[k, m]
-        matrix[k, k] = 1.0
-        for m in range(count):
-            matrix[k, m] /= pivot
-        for m in range(count):
-            amount = matrix[m, k]
-            if m != k and amount != 0:
-                matrix[m, k] = 0.0
-                add(-amount, matrix[k, :count], matrix[m])
+def _invert(matrix: Floats, count: int, swaps: np.ndarray, old: Floats) -> bool:
+    """Gauss–Jordan elimination in place, with partial pivoting.
+
+    Four columns are eliminated among themselves, and the rest then follow in one pass through memory.
+    """
+    for first in range(0, count, 4):
+        stop = min(first + 4, count)
+        for k in range(first, stop):
+            best = k
+            for m in range(k + 1, count):
+                best = m if abs(matrix[m, k]) > abs(matrix[best, k]) else best
+            pivot, swaps[k] = matrix[best, k], best
+            if not 0 < abs(pivot) < np.inf:
+                return False
+            for m in range(count):
+                matrix[k, m], matrix[best, m] = matrix[best, m], matrix[k, m]
+            matrix[k, k] = 1.0
+            for j in range(first, stop):
+                matrix[k, j] /= pivot
+            for m in range(count):
+                amount = matrix[m, k]
+                if m != k and amount != 0:
+                    matrix[m, k] = 0.0
+                    for j in range(first, stop):
+                        matrix[m, j] -= amount * matrix[k, j]
+        _follow(matrix, count, first, stop, old)
     for k in range(count - 1, -1, -1):
-        for m in range(count):
+        for m in range(count * (swaps[k] != k)):
             matrix[m, k], matrix[m, swaps[k]] = matrix[m, swaps[k]], matrix[m, k]
     return True
+
+
+@kernel
+def _follow(matrix: Floats, count: int, first: int, stop: int, old: Floats) -> None:
+    """Do to the other columns what was done to these. With linear costs, half of each row is zero."""
+    low, high = count, 0
+    for k in range(4):
+        clear(old[k, :count])
+        for j in range(count * (first + k < stop)):
+            if not first <= j < stop and matrix[first + k, j] != 0:
+                old[k, j], matrix[first + k, j] = matrix[first + k, j], 0.0
+                low, high = min(low, j), max(high, j + 1)
+    a, b, c, d = old[0, low:high], old[1, low:high], old[2, low:high], old[3, low:high]
+    for m in range(count):
+        row, last = matrix[m, low:high], stop - 1
+        p, q = matrix[m, first], matrix[m, min(first + 1, last)]
+        r, s = matrix[m, min(first + 2, last)], matrix[m, min(first + 3, last)]
+        for j in range(len(row) * (p != 0 or q != 0 or r != 0 or s != 0)):
+            row[j] += p * a[j] + q * b[j] + r * c[j] + s * d[j]

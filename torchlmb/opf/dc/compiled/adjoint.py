@@ -7,7 +7,7 @@ from torchlmb.opf.dc.compiled.tables import (
 from torchlmb.qp.compiled.certificate import (
     transposed,
 )  # fmt: skip
-from torchlmb.qp.compiled.jit import entry, kernel
+from torchlmb.qp.compiled.jit import Entry, kernel
 from torchlmb.qp.compiled.records import restore
 from torchlmb.qp.compiled.scenario import accurately
 from torchlmb.qp.compiled.work import (
@@ -17,7 +17,7 @@ from torchlmb.qp.compiled.work import (
 from torchlmb.qp.program import FREE, LOWER, OPTIMAL, UPPER
 
 
-@entry
+@Entry
 def differentiate(
     room: Room, x: Inputs, g: Outputs, into: Inputs, kept: Floats, facts: Ints, first: int, stop: int
 ) -> bool:

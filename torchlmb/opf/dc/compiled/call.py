@@ -34,17 +34,20 @@ def solve(
     solver: Solver,
     tensors: list[Tensor],
     general: General,
-    recording: bool,
+    wanted: list[int],
     linearise: bool,
     mask: bool,
 ) -> Any:
-    """The call's `Solution` or `Linearised`, or None if the whole of it must go the general way."""
+    """The call's `Solution` or `Linearised`, or None if the whole of it must go the general way.
+
+    `wanted` lists the tensors that need a gradient.
+    """
     if (plain := _as_arrays(formulation, tensors)) is None or not (count := math.prod(plain[1])):
         return None
     inputs, batch = plain
     if (memory := solver.compiled or _first_memory(formulation, solver, inputs, general)) is None:
         return None
-    windows = formulation.spread is not None
+    windows, recording = formulation.spread is not None, bool(wanted)
     found, solver.compiled = search.solve(
         formulation, memory, inputs, count, recording and not windows, linearise or (recording and windows)
     )
@@ -65,8 +68,7 @@ def solve(
             if (others := _solve_some(solved, tensors, rest, linearise)) is None:
                 return None
     if recording:
-        which = [k for k, tensor in enumerate(tensors) if tensor.requires_grad]
-        numbers = Attach.apply((solved, which), *(tensors[k] for k in which))
+        numbers = Attach.apply((solved, wanted), *[tensors[k] for k in wanted])
     else:
         numbers = results.numbers(solved)
     if not linearise:
@@ -81,20 +83,17 @@ def _as_arrays(
     """Copies of the inputs in float64, (B, ·) or (1, ·), and the batch shape. None if a shape is wrong."""
     network = formulation.topology.network
     widths = len(network.buses.ids), *[len(network.generators.bus)] * 4, formulation.activities
-    arrays = [
-        np.array((t.detach() if t.requires_grad else t).numpy(), np.float64, order="C", ndmin=1)
-        for t in tensors
-    ]
-    if arrays[0].shape[-1] != widths[0] or not tensors[0].dim():
+    arrays = [each.numpy(force=True) for each in tensors]
+    if not arrays[0].ndim or arrays[0].shape[-1] != widths[0]:
         return None
     try:
         batches = {array.shape[:-1] for array in arrays if array.ndim > 1}
         batch = np.broadcast_shapes(*batches) if len(batches) > 1 else batches.pop() if batches else ()
+        count = math.prod(batch)
         for k, array in enumerate(arrays):
-            shape = (*batch, widths[k]) if array.ndim > 1 else (widths[k],)
-            if array.shape != shape:
-                array = np.broadcast_to(array, shape).copy()
-            arrays[k] = array if array.ndim == 2 else array.reshape(math.prod(shape[:-1]), widths[k])
+            shape, rows = ((*batch, widths[k]), count) if array.ndim > 1 else ((widths[k],), 1)
+            array = array if array.shape == shape else np.broadcast_to(array, shape)
+            arrays[k] = array.astype(np.float64, "C").reshape(rows, widths[k])
     except ValueError:
         return None
     if tensors[3].dtype != tensors[4].dtype:

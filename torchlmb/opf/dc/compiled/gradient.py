@@ -11,12 +11,10 @@ from torchlmb.errors import silenced
 from torchlmb.opf.dc.compiled import results, search
 from torchlmb.opf.dc.compiled.kernels import STATUS, Inputs, Outputs
 from torchlmb.opf.dc.compiled.results import Solved
-from torchlmb.opf.dc.compiled.search import NOTHING
+from torchlmb.opf.dc.compiled.search import NO_RESPONSE, NOTHING
 from torchlmb.qp.program import OPTIMAL
 
 Gradients = Sequence[Tensor | None]
-
-_NO_RESPONSE = np.empty((0, 0, 0))
 
 
 class Attach(torch.autograd.Function):
@@ -52,7 +50,7 @@ def _by_kernels(solved: Solved, which: list[int], gradients: Gradients) -> Gradi
         into[k] = np.zeros((count, solved.inputs[k].shape[1]))
     lmp, generation, flow, cost = given
     if solved.formulation.spread is None:
-        outputs = Outputs(lmp, generation, flow, cost, NOTHING, _NO_RESPONSE)
+        outputs = Outputs(lmp, generation, flow, cost, NOTHING, NO_RESPONSE)
         if not search.differentiate(found, solved.inputs, outputs, Inputs(*into)):
             return None
     elif which != [0] or len(generation) or len(flow):

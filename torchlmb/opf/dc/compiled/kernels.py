@@ -14,7 +14,7 @@ from torchlmb.opf.dc.compiled.tables import (
 from torchlmb.qp.compiled.certificate import (
     CEILING, FLOOR, activities, below_cap, find_activities, screened,
 )  # fmt: skip
-from torchlmb.qp.compiled.jit import entry, inlined, kernel, summing
+from torchlmb.qp.compiled.jit import Entry, inlined, kernel, summing
 from torchlmb.qp.compiled.kkt import factorise
 from torchlmb.qp.compiled.records import LEVEL, best_start, keep, level, restore
 from torchlmb.qp.compiled.scenario import crossing, face_kink, optimise, perturb, probe
@@ -25,8 +25,11 @@ from torchlmb.qp.compiled.work import (
 )  # fmt: skip
 from torchlmb.qp.program import FAILED, INFEASIBLE, OPTIMAL
 
-# By scenario: its status, 1 if it is unsolved, 1 if it is smooth, and its counts of pivots and members.
-STATUS, UNSOLVED, SMOOTH, STEPS, SYSTEM = range(5)
+# By scenario: its status, 1 if it is smooth, and its count of pivots.
+STATUS, SMOOTH, STEPS = range(3)
+
+# Of some scenarios: how many are unsolved, their pivots, and the most members of a system.
+Tally = tuple[int, int, int]
 
 
 class Inputs(NamedTuple):
@@ -161,14 +164,14 @@ def _publish(room: Room, y: Outputs, b: int, values: Floats, duals: Floats, cost
 
 
 @kernel
-def _conclude(room: Room, facts: Ints, status: int, smooth: bool) -> None:
+def _conclude(room: Room, facts: Ints, status: int, smooth: bool, tally: Tally) -> Tally:
     # What is infeasible without shedding may not be with it.
     facts[STATUS] = FAILED if status == INFEASIBLE and room.tables.numbers[CAP] < np.inf else status
-    facts[UNSOLVED] = status != OPTIMAL
-    facts[SMOOTH], facts[SYSTEM] = smooth and status == OPTIMAL, room.work.lists[COUNTS, MEMBERS]
+    facts[SMOOTH], members = smooth and status == OPTIMAL, room.work.lists[COUNTS, MEMBERS]
+    return tally[0] + (status != OPTIMAL), tally[1] + facts[STEPS], max(tally[2], members)
 
 
-@entry
+@Entry
 def solve(
     room: Room,
     x: Inputs,
@@ -179,9 +182,9 @@ def solve(
     kept: Floats,
     facts: Ints,
     which: Ints,
-) -> None:
+) -> Tally:
     """The scenarios `which`. Those that have a row in `kept` leave their record there."""
-    w, s, last = room.work, room.screen, (0.0, 0.0, True)
+    w, s, last, tally = room.work, room.screen, (0.0, 0.0, True), (0, 0, 0)
     for b in which:
         last, demand, smooth = load(room, x, b, last), row_of(x.demand, b), True
         status = _start(room, demand, starts, tangents, bounds, last[1]) if last[0] > 0 else FAILED
@@ -196,7 +199,7 @@ def solve(
             below_cap(w, s, room.tables.numbers[CAP]) and (not len(y.response) or probe(w))
         ):
             status = FAILED
-        _conclude(room, facts[b], status, smooth)
+        tally = _conclude(room, facts[b], status, smooth, tally)
         if status == OPTIMAL:
             values, cost = w.v[VALUE], 0.0
             for j in range(len(w.columns)):
@@ -206,9 +209,10 @@ def solve(
                 add_response(w, 1.0, y.response[b])
             if b < len(kept):
                 keep(w, kept[b], last[1])
+    return tally
 
 
-@entry
+@Entry
 def solve_windows(
     room: Room,
     x: Inputs,
@@ -221,9 +225,9 @@ def solve_windows(
     which: Ints,
     sums: Sums,
     other: Sums,
-) -> None:
+) -> Tally:
     """The same for expectations. The records are those of t = 0."""
-    w, s, last = room.work, room.screen, (0.0, 0.0, True)
+    w, s, last, tally = room.work, room.screen, (0.0, 0.0, True), (0, 0, 0)
     for b in which:
         last, demand, smooth = load(room, x, b, last), row_of(x.demand, b), True
         status = _start(room, demand, starts, tangents, bounds, last[1]) if last[0] > 0 else FAILED
@@ -232,15 +236,16 @@ def solve_windows(
             if b < len(kept):
                 keep(w, kept[b], last[1])
             status, smooth = expect(w, s, sums, other, demand, room.tables.numbers[CAP])
-        _conclude(room, facts[b], status, smooth)
+        tally = _conclude(room, facts[b], status, smooth, tally)
         if status == OPTIMAL:
             find_activities(s, sums.values[: len(w.columns)], demand)
             _publish(room, y, b, sums.values, sums.duals[0], sums.values[-1])
             for i in range(len(w.matrix) * (len(y.response) > 0)):
                 copy(sums.response[i], y.response[b, i])
+    return tally
 
 
-@entry
+@Entry
 def renew(room: Room, x: Inputs, old: Floats, new: Floats) -> None:
     """Records as starts for the first scenario's costs and limits. A level of −∞ marks one that is no use."""
     w, last = room.work, load(room, x, 0, (0.0, 0.0, True))

@@ -31,11 +31,9 @@ def numbers(solved: Solved) -> tuple[Tensor, ...]:
     """The first five fields of a `Solution`."""
     (lmp, generation, flow, cost, *_), batch = solved.found.outputs, solved.batch
     shed = np.zeros(lmp.shape) if solved.found.complete else 0 * lmp
-    arrays = [
-        each if len(batch) == 1 else each.reshape(*batch, each.shape[1])
-        for each in (lmp, generation, flow, shed)
-    ]
-    arrays.insert(3, cost.reshape(batch))
+    arrays = [lmp, generation, flow, cost[:, 0], shed]
+    if len(batch) != 1:
+        arrays = [each.reshape(batch + each.shape[1:]) for each in arrays]
     if solved.dtype != torch.float64:
         arrays = [each.astype(np.float32) for each in arrays]
     return tuple(map(torch.from_numpy, arrays))
@@ -46,7 +44,7 @@ def solution(
 ) -> Solution:
     """`others` holds the scenarios `rest`."""
     batch, facts = solved.batch, solved.found.facts
-    flags = (facts[:, STATUS] == OPTIMAL).reshape(batch), (facts[:, SMOOTH] > 0).reshape(batch)
+    flags = (facts[:, STATUS] == OPTIMAL).reshape(batch), facts[:, SMOOTH].astype(bool).reshape(batch)
     ours = Solution(*numbers, *map(torch.from_numpy, flags))
     if rest is None or others is None:
         return ours

@@ -1,14 +1,13 @@
 """Run the kernels over a batch: monitor the lines that it overloads, and remember its regimes."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torchlmb.opf.dc.compiled import adjoint, kernels
-from torchlmb.opf.dc.compiled.kernels import STATUS, STEPS, SYSTEM, UNSOLVED, Inputs, Outputs
-from torchlmb.opf.dc.compiled.tables import Problem, Room
+from torchlmb.opf.dc.compiled.kernels import STATUS, STEPS, Inputs, Outputs
+from torchlmb.opf.dc.compiled.tables import Problem
 from torchlmb.opf.dc.formulation import DCFormulation
 from torchlmb.qp.compiled import records
 from torchlmb.qp.compiled.certificate import WORST
@@ -22,10 +21,10 @@ from torchlmb.qp.row_generation import NEW_ROWS
 MOST_STARTS = 256
 # The most numbers in the starts, and in the inverses that one call keeps for its backward pass.
 STARTS_ENTRIES, KEPT_ENTRIES = 1 << 21, 1 << 24
-# Renewing the starts costs about a pivot each, so it waits for this many pivots a start: while there is
-# room for more, and after that.
-GROWING, FULL = 2, 32
-NOTHING = np.empty((0, 0))
+# Renewing the starts costs about a pivot each, so it waits for this many pivots a start: while that
+# brings a tenth more of them, and after that.
+GROWING, SETTLED = 2, 32
+NOTHING, NO_RESPONSE = np.empty((0, 0)), np.empty((0, 0, 0))
 
 
 class Memory(NamedTuple):
@@ -37,6 +36,7 @@ class Memory(NamedTuple):
     members: int  # room for the systems seen lately
     fresh: tuple[Floats, ...] = ()  # records that took pivots to find, newest first
     pivots: int = 0  # since the starts were renewed
+    wait: int = GROWING
 
 
 class Found(NamedTuple):
@@ -69,103 +69,79 @@ def solve(
     formulation: DCFormulation, memory: Memory, inputs: Inputs, count: int, backward: bool, response: bool
 ) -> tuple[Found, Memory]:
     """Keeping what a `backward` pass needs, and the duals with their `response`, only if asked."""
-    problem = memory.problem
-    links = len(formulation.topology.network.dc_lines.from_bus) * formulation.options.dc_lines
+    problem, units = memory.problem, inputs.linear_cost.shape[1]
     (rows, columns), held = problem.matrix.shape, count if backward else min(count, MOST_STARTS)
     members = memory.members if held * memory.members**2 < KEPT_ENTRIES else 0
     outputs = Outputs(
         np.empty((count, inputs.demand.shape[1])),
-        np.empty((count, inputs.linear_cost.shape[1])),
-        np.empty((count, inputs.flow_limit.shape[1] + links)),
+        np.empty((count, units)),
+        np.empty((count, problem.flows)),
         np.empty((count, 1)),
-        np.zeros((count * response, rows)),
-        np.zeros((count * response, rows, rows)),
+        np.zeros((count, rows)) if response else NOTHING,
+        np.zeros((count, rows, rows)) if response else NO_RESPONSE,
     )
-    found = Found(
-        problem,
-        outputs,
-        np.zeros((count, 5), np.int64),
-        np.empty((held, records.width(rows, columns, members))),
-    )
-    done = 0
+    kept = np.empty((held, records.width(rows, columns, members)))
+    found, done = Found(problem, outputs, np.zeros((count, 3), np.int64), kept), 0
     while done < count:
         # A young memory gives poor starts and lacks rows, so it learns from a part of a large batch first.
-        stop = count if count - done <= 1024 and memory.starts.shape[0] > 1 else min(count, 16 * done + 64)
-        waiting = everyone = np.arange(done, stop)
+        stop = count if count - done <= 1024 and len(memory.starts) > 1 else min(count, 16 * done + 64)
+        waiting, pivots = np.arange(done, stop), 0
         while len(waiting):
-            worst = _run(formulation, memory, inputs, found, waiting)
-            totals = found.facts[done:stop].sum(0).tolist()
-            if not (
-                totals[UNSOLVED] and len(waiting := everyone[found.facts[done:stop, STATUS] == VIOLATED])
-            ):
+            unsolved, steps, largest, worst = _run(formulation, memory, inputs, found, waiting)
+            pivots += steps
+            if largest + 2 > memory.members:
+                memory = memory._replace(members=largest + 2)
+            if not unsolved:
                 break
+            status = found.facts[waiting, STATUS]
+            waiting = waiting[status == VIOLATED]
             wider = _monitoring(formulation, memory.problem, worst) if worst else None
+            if wider is None or unsolved > len(waiting):
+                found = found._replace(complete=False)
             if wider is None:
                 found.facts[waiting, STATUS] = FAILED
                 break
             memory, found = memory._replace(problem=wider), _widened(found, wider)
-        found = found._replace(complete=False) if totals[UNSOLVED] else found
-        memory = _learnt(memory, inputs, found, done, stop, totals[STEPS]) if totals[STEPS] else memory
-        done = stop
+        memory, done = _learnt(memory, inputs, found, done, stop, pivots) if pivots else memory, stop
     return found, memory
 
 
 def differentiate(found: Found, inputs: Inputs, gradients: Outputs, into: Inputs) -> bool:
     """Add to the gradients `into`, each (B, ·). False if they cannot be trusted."""
-    trusted: list[bool] = []
+    problem, _, facts, kept, _ = found
 
-    def run(room: Room, start: int, stop: int) -> None:
-        trusted.append(
-            adjoint.differentiate(room, inputs, gradients, into, found.kept, found.facts, start, stop)
-        )
-
-    _across(found.problem, run, len(found.facts), 0.3)
-    return all(trusted)
-
-
-def _across(problem: Problem, run: Callable[[Room, int, int], None], count: int, effort: float) -> None:
-    def block(start: int, stop: int) -> None:
+    def run(start: int, stop: int) -> bool:
         room = problem.room()
-        run(room, start, stop)
+        trusted = adjoint.differentiate.run(room, inputs, gradients, into, kept, facts, start, stop)
         problem.idle.append(room)
+        return trusted
 
-    in_blocks(
-        block,
-        count,
-        effort * (5 * problem.matrix.size + 2 * problem.rows.size + 8 * len(problem.flow_map[1]) + 5e3),
-    )
+    return all(in_blocks(run, len(facts), 0.3 * problem.operations))
 
 
 def _run(
     formulation: DCFormulation, memory: Memory, inputs: Inputs, found: Found, which: Ints
-) -> list[Floats]:
-    """Returns the most by which each branch was overloaded, in each block that overloaded any."""
-    problem, worst, windows = memory.problem, [], formulation.spread is not None
+) -> tuple[int, int, int, list[Floats]]:
+    """A `Tally`, and the most by which each branch was overloaded, in each block that overloaded any."""
+    (problem, starts, tangents, members, *_), (_, outputs, facts, kept, _) = memory, found
+    worst, windows = [], formulation.spread is not None
 
-    def run(room: Room, start: int, stop: int) -> None:
-        bounds = np.empty(len(memory.starts))
-        arguments: Any = (
-            room,
-            inputs,
-            found.outputs,
-            memory.starts,
-            memory.tangents,
-            bounds,
-            found.kept,
-            found.facts,
-            which[start:stop],
-        )
+    def run(start: int, stop: int) -> kernels.Tally:
+        room, bounds = problem.room(), np.empty(len(starts))
+        arguments = room, inputs, outputs, starts, tangents, bounds, kept, facts, which[start:stop]
         if windows:
-            arguments += problem.sums(memory.members), problem.sums(memory.members)
-            kernels.solve_windows(*arguments)
+            tally = kernels.solve_windows.run(*arguments, problem.sums(members), problem.sums(members))
         else:
-            kernels.solve(*arguments)
+            tally = kernels.solve.run(*arguments)
         if room.screen.overloaded[0]:
             worst.append(room.screen.limits[WORST].copy())
             room.screen.limits[WORST], room.screen.overloaded[0] = -np.inf, 0
+        problem.idle.append(room)
+        return tally
 
-    _across(problem, run, len(which), 10 if windows else 1)
-    return worst
+    blocks = in_blocks(run, len(which), problem.operations * (10 if windows else 1))
+    unsolved, pivots, systems = zip(*blocks, strict=True)
+    return sum(unsolved), sum(pivots), max(systems), worst
 
 
 def _monitoring(formulation: DCFormulation, problem: Problem, worst: list[Floats]) -> Problem | None:
@@ -193,14 +169,13 @@ def _widened(found: Found, problem: Problem) -> Found:
 
 
 def _learnt(memory: Memory, inputs: Inputs, found: Found, start: int, stop: int, pivots: int) -> Memory:
-    facts = found.facts[start:stop]
-    new = np.flatnonzero((facts[:, STEPS] > 0) & (facts[:, STATUS] == OPTIMAL)) + start
-    fresh, full = memory.fresh, len(memory.starts) >= _room_for(memory.starts.shape[1])
-    due = memory.pivots + pivots >= (FULL if full else GROWING) * len(memory.starts)
-    if due or not full:
-        fresh = (found.kept[new[new < len(found.kept)][: MOST_STARTS // 2]], *fresh[:MOST_STARTS])
-    members = max(memory.members, int(facts[:, SYSTEM].max()) + 2)
-    memory = memory._replace(members=members, fresh=fresh, pivots=memory.pivots + pivots)
+    fresh, pivots = memory.fresh, memory.pivots + pivots
+    due = pivots >= memory.wait * len(memory.starts)
+    if due or memory.wait == GROWING:
+        facts = found.facts[start : min(stop, len(found.kept))]
+        new = np.flatnonzero((facts[:, STEPS] > 0) & (facts[:, STATUS] == OPTIMAL)) + start
+        fresh = (found.kept[new[: MOST_STARTS // 2]], *fresh[:MOST_STARTS])
+    memory = Memory(*memory[:4], fresh, pivots, memory.wait)
     return _renewed(memory, inputs) if due else memory
 
 
@@ -218,7 +193,7 @@ def _renewed(memory: Memory, inputs: Inputs) -> Memory:
     for old in (*memory.fresh, memory.starts):
         if len(old := old[: _room_for(width) + MOST_STARTS // 4 - sum(len(part) for part in parts)]):
             parts.append(np.empty((len(old), width)))
-            kernels.renew(room, mean, old, parts[-1])
+            kernels.renew.checked(room, mean, old, parts[-1])
     problem.idle.append(room)
     states = slice(records.HEAD + rows, records.HEAD + 2 * rows + columns)
     distinct: dict[bytes, Floats] = {}
@@ -228,4 +203,5 @@ def _renewed(memory: Memory, inputs: Inputs) -> Memory:
         return memory._replace(fresh=(), pivots=0)
     starts = np.array(list(distinct.values())[: _room_for(width)])
     tangents = np.ascontiguousarray(np.c_[starts[:, records.LEVEL], starts[:, records.HEAD : states.start]].T)
-    return Memory(problem, starts, tangents, memory.members)
+    wait = GROWING if len(starts) > 1.1 * len(memory.starts) else SETTLED
+    return Memory(problem, starts, tangents, memory.members, wait=wait)

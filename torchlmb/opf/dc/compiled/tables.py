@@ -78,6 +78,8 @@ class Problem:
         self.out_of_service = [
             np.flatnonzero(~each.in_service) for each in (network.buses, network.generators)
         ]
+        self.flows = formulation.activities + len(network.dc_lines.from_bus) * formulation.options.dc_lines
+        self.operations = 5 * self.matrix.size + 2 * self.rows.size + 8 * len(self.flow_map[1]) + 5e3
         self.idle: list[Room] = []
 
     def room(self) -> Room:
