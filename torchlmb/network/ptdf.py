@@ -78,7 +78,7 @@ class Ptdf:
     def rows(self, branches: Tensor) -> Tensor:
         """The PTDF rows of a few branches, (len(branches), N)."""
         picks = self.circulation.new_zeros(len(self.circulation), len(branches))
-        return self.transposed(picks.scatter_(0, branches[None], 1.0).T).contiguous()
+        return self.transposed(picks.scatter(0, branches[None], 1.0).T).contiguous()
 
     def _forward(self, injection: Tensor) -> Tensor:
         injection = injection.contiguous()

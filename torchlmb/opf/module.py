@@ -1,7 +1,6 @@
-"""What the transmission OPF modules share: options, defaults, engines, failure reports and stored state."""
+"""How the transmission OPF modules solve a call: their engines, and the report of what fails."""
 
 import copy
-import hashlib
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -20,37 +19,29 @@ from torchlmb.network.topology import Topology
 from torchlmb.opf.constraints import Constraints
 from torchlmb.opf.dc import inputs, results
 from torchlmb.opf.dc.formulation import DCFormulation
-from torchlmb.opf.dc.inputs import KEYWORDS, Keywords, Options, RowKeywords, Switching
+from torchlmb.opf.dc.inputs import Switching
 from torchlmb.opf.dc.outages import bridge_notice, tell_of_new_bridges
 from torchlmb.opf.dc.results import Found, Shaped
 from torchlmb.opf.dc.values import check_demand, check_keywords, check_switching
+from torchlmb.opf.defaults import Defaults
 from torchlmb.opf.engine import Engine, switched_engine
 from torchlmb.opf.failure import OnFailure, report_unsolved
-from torchlmb.opf.switching import Call, Group, grouped, solve_in_groups, sources, with_open_branches
+from torchlmb.opf.switching import Call, Group, grouped, solve_in_groups, with_open_branches
 from torchlmb.qp.derivative import Attached
 from torchlmb.qp.formulation import Scenarios
 from torchlmb.qp.program import OPTIMAL, Optimum
 from torchlmb.qp.solver import Search
-from torchlmb.tensors.batch import batch_shape, flatten, positions, take
-from torchlmb.tensors.checks import check_choice, check_width
-from torchlmb.tensors.modules import Float64Module
+from torchlmb.tensors.batch import positions, take
+from torchlmb.tensors.checks import check_choice
 from torchlmb.tensors.transforms import recordable, revealed
 
 Model = TypeVar("Model", bound=torch.nn.Module)
 
-# Keywords with no default of the module's own, until one is assigned. Stored modules may lack them.
-_UNSET = ("emergency_limit", "constraint_max", *Switching._fields)
 
+class OPF(Defaults):
+    """A module with the options that `DCOPF` describes, and a solver for each device and topology."""
 
-class OPF(Float64Module):
-    """A network with the options that `DCOPF` describes, and the defaults of a call's keywords."""
-
-    generation_min: Tensor
-    generation_max: Tensor
-    flow_limit: Tensor
-    fingerprint: Tensor
     base_flow: Tensor | None
-    constraint_max: Tensor | None
 
     def __init__(
         self,
@@ -67,10 +58,10 @@ class OPF(Float64Module):
         constraints: Constraints | None = None,
         search: Search = "auto",
     ) -> None:
-        super().__init__()
-        self._options = inputs.checked_options(
+        options = inputs.checked_options(
             network, shedding_price, flow_penalty, dc_lines, spread, contingencies, constraints
         )
+        super().__init__(network, options)
         check_choice("on_failure", on_failure, ("raise", "mask"))
         search = os.environ.get("TORCHLMB_SEARCH", search) if search == "auto" else search  # type: ignore[assignment]
         check_choice("search", search, ("auto", "compiled", "torch"))
@@ -83,19 +74,10 @@ class OPF(Float64Module):
             warnings.warn(notice, Notice, stacklevel=2)
         if self._options.contingencies == "all" and len(splitting := np.flatnonzero(bridges(network))):
             warnings.warn(bridge_notice(network, splitting), Notice, stacklevel=2)
-        self.network, self.on_failure, self.derivative = network, on_failure, derivative
+        self.on_failure, self.derivative = on_failure, derivative
         self.search, self._topology = search, Topology(network)
         self._engines: dict[Any, Engine] = {}
-        for name in Keywords._fields:
-            self.register_buffer(name, getattr(network, name))
-        self.register_buffer("fingerprint", _fingerprint(network))
-        for name in ("base_flow", *_UNSET):
-            self.register_buffer(name, None)
-        if self._options.contingencies is not None:
-            rating = torch.tensor(network.branches.emergency_rating, device="cpu")
-            self.register_buffer("_emergency_rating", rating, persistent=False)
-        if self._options.constraints is not None:
-            self.constraint_max = torch.tensor(self._options.constraints.maximum, device="cpu")
+        self.register_buffer("base_flow", None)
         if losses is True:
             self._find_base_flow()
         elif losses is not False:
@@ -105,32 +87,6 @@ class OPF(Float64Module):
     def layer_solves(self) -> int:
         """How many scenarios have gone to the `CvxpyLayer`, since no known regime led to their optimum."""
         return sum(engine.layers.solves for engine in self._engines.values())
-
-    @property
-    def options(self) -> Options:
-        """The constructor's arguments that shape the program."""
-        return self._options
-
-    @property
-    def keywords(self) -> Keywords | RowKeywords:
-        """The default of each cost and limit, whether it is held as a buffer or as a parameter."""
-        defaults = self.defaults()
-        if isinstance(defaults, RowKeywords) and len(rating := defaults.emergency_limit):
-            return defaults._replace(emergency_limit=torch.where(rating.isnan(), self.flow_limit, rating))
-        return defaults
-
-    def default(self, name: str) -> Tensor:
-        """The value that a keyword has if a call leaves it out."""
-        if name not in Switching._fields:  # one that means nothing to this module has no elements
-            return getattr(self.keywords, name, self.flow_limit[:0])
-        if (own := getattr(self, name)) is not None:
-            return own
-        reactance = torch.tensor(self.network.branches.reactance, device=self.flow_limit.device)
-        return reactance if name == "reactance" else torch.ones_like(reactance)
-
-    def held(self) -> dict[str, Tensor]:
-        """The keywords for which the module holds a value."""
-        return {name: value for name in KEYWORDS if (value := getattr(self, name)) is not None}
 
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments for a module like this one."""
@@ -142,19 +98,6 @@ class OPF(Float64Module):
         """A module with some of the constructor's arguments changed. `held()` has our own keywords."""
         raise NotImplementedError
 
-    def gather(self, demand: Tensor, overrides: dict[str, Any]) -> Call:
-        """A call's inputs with one batch dimension. Their shapes are checked, and their values are not."""
-        check_width("demand", demand, len(self.network.bus_ids), "bus")
-        defaults, switches = self.defaults(), self.switches(overrides)
-        values = inputs.keyword_values(defaults, overrides, demand.device)
-        batch = batch_shape({"demand": demand, **values, **(switches or {})})
-        scenarios = inputs.flattened(demand, type(defaults)(**values), batch)
-        if switches is None:
-            return Call(scenarios, batch, None, None)
-        switches = {name: value.to(demand.device) for name, value in switches.items()}
-        switching = Switching(*(flatten(value, batch) for value in switches.values()))
-        return Call(scenarios, batch, switching, sources(switches, batch))
-
     @contextmanager
     def forgetting(self) -> Iterator[None]:
         """Discard what is learnt inside, so that the next call repeats even the rounding of this one."""
@@ -163,30 +106,6 @@ class OPF(Float64Module):
             for engine in self._engines.values():
                 stack.enter_context(engine.solver.forgetting())
             yield
-
-    def defaults(self) -> Keywords | RowKeywords:
-        """As `keywords`, but an emergency limit is NaN where it follows the flow limit."""
-        plain, options = [getattr(self, name) for name in Keywords._fields], self._options
-        if options.contingencies is None and options.constraints is None:
-            return Keywords(*plain)
-        rating: Any = self._emergency_rating if options.contingencies else self.flow_limit[:0]
-        if options.contingencies and self.emergency_limit is not None:
-            rating = self.emergency_limit
-        maximum = self.flow_limit[:0] if self.constraint_max is None else self.constraint_max
-        return RowKeywords._make([*plain, rating, maximum])
-
-    def switches(self, overrides: dict[str, Any]) -> dict[str, Tensor] | None:
-        """The reactances and statuses, (..., M) each, unless both are the network's own."""
-        given = {name: overrides.get(name) for name in Switching._fields}
-        if all(value is None and getattr(self, name) is None for name, value in given.items()):
-            return None
-        width = len(self.flow_limit)
-        return {
-            name: inputs.shaped_keyword(
-                name, self.default(name) if value is None else value, width, "branch", None
-            )
-            for name, value in given.items()
-        }
 
     def _results(self, found: Found, shaped: Shaped, linearise: bool) -> tuple[Any, Any]:
         """Tie a solve to its inputs."""
@@ -286,26 +205,11 @@ class OPF(Float64Module):
         """Set `base_flow` to the flows of the case's own demand."""
         raise NotImplementedError
 
-    def extra_repr(self) -> str:
-        buses, units = len(self.network.bus_ids), len(self.network.generators.bus)
-        return f"{buses} buses, {units} generators, {len(self.flow_limit)} branches"
-
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_engines": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_engines": {}, "search": "auto", **state})
-        for name in _UNSET:
-            if not hasattr(self, name):
-                self.register_buffer(name, None)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        theirs = state_dict.get(f"{prefix}fingerprint")
-        if theirs is not None and not torch.equal(theirs.cpu(), self.fingerprint.cpu()):
-            raise InputError("this state dict is from a network with other buses, branches or generators")
-        if self.constraint_max is not None:
-            state_dict.setdefault(f"{prefix}constraint_max", self.constraint_max)
-        super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
 def with_on_failure(model: Model, on_failure: OnFailure) -> Model:
@@ -330,11 +234,3 @@ def plain_base_flow(opf: OPF) -> Tensor | None:
 def same_flow(first: Tensor | None, second: Tensor | None) -> bool:
     """Whether two modules have the same losses."""
     return first is second if first is None or second is None else torch.equal(first, second.to(first.device))
-
-
-def _fingerprint(network: Network) -> Tensor:
-    """A hash of what gives a state dict's rows their meaning. Stored dicts hold it, so it must not change."""
-    branches = network.branches
-    columns = (network.bus_ids, network.generators.bus, branches.from_bus, branches.to_bus)
-    digest = hashlib.sha256(b"|".join(np.asarray(column, dtype="<i8").tobytes() for column in columns))
-    return torch.tensor(list(digest.digest()), dtype=torch.uint8, device="cpu")
