@@ -1,6 +1,7 @@
 """Storage and ramps."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -216,6 +217,22 @@ def test_a_parameter_given_to_a_constructor_names_its_keyword():
         HorizonOPF(two_buses(), [1], ramp_up=size)
 
 
+def test_a_derivative_at_no_size_has_a_notice_and_a_small_size_gives_the_first_mws_worth():
+    opf = HorizonOPF(two_buses(), [1, 1], storage=battery(bus=[1, 2]))
+
+    def cost(power):
+        return opf(TWO_HOURS, storage_power=power).cost
+
+    with pytest.warns(Notice, match=r"storage_power is 0 at store 1 \(bus 2\), where a derivative"):
+        torch.func.grad(cost)(tensor([1, 0]))
+    with pytest.warns(Notice, match=r"storage_energy is 0 at store 0 \(bus 1\), where"):
+        opf(TWO_HOURS, storage_energy=tensor([0, 1]).requires_grad_())
+    with warnings.catch_warnings(action="error", category=Notice):
+        cost(tensor([0, 0]))
+        worth = -torch.func.grad(cost)(tensor([1e-3, 1e-3]))
+    assert float(worth[1]) == pytest.approx(0.81 * 40 - 14, abs=1e-3)
+
+
 def test_a_store_that_burns_power_is_reported():
     opf = HorizonOPF(one_bus(linear_cost=[-5, 30]), [1, 1], storage=battery(bus=1))
     with pytest.warns(Notice, match=r"at once: store 0 \(bus 1\), first in period 0"):
@@ -262,7 +279,10 @@ def test_infeasibility_names_each_limit_once_with_its_periods():
     demand = tensor([[0, 260], [0, 260], [0, 260], [0, 10], [0, 260]])
     when = "in periods 0 to 2 and 4"
     limit = r"the 50 MW limit of branch 0 \(bus 1 to 2\) after the loss of branch 1 \(bus 1 to 2\)"
-    with pytest.raises(InfeasibleError, match=rf"40 MW short at bus 2 {when}, because of {limit} {when}\."):
+    with pytest.raises(
+        InfeasibleError,
+        match=rf"40 MW short, summed over periods, at bus 2 {when}, because of {limit} {when}\.",
+    ):
         opf(demand)
     status = [[0, 0], [0, 0], [1, 1], [1, 1], [1, 1]]
     with pytest.raises(

@@ -126,18 +126,17 @@ def explain(formulation: DCFormulation, scenario: Scenarios, monitored: Tensor) 
             cause += f", by {least}{relaxation.overload.sum():.6g} MW"
         return cause + ". " + _SHEDDING + " cannot mend this."
     amounts = relaxation.short + relaxation.surplus
-    where = _buses(
-        network, np.argsort(-amounts.round(6), kind="stable")[: (amounts > 1e-4 * amounts.max()).sum()]
-    )
+    places = np.argsort(-amounts.round(6), kind="stable")[: (amounts > 1e-4 * amounts.max()).sum()]
+    where, summed = _buses(network, places), len({when(network, k) for k in places}) > 1
     if relaxation.surplus.any() and relaxation.losses < -NEGLIGIBLE * formulation.power:
         cause = f"the linearised losses are negative here, {relaxation.losses:.6g} MW"
         return f"{cause}, which leaves {amounts.sum():.6g} MW more than can be used. " + LOSS_ADVICE
     if relaxation.surplus.any():
         cause = f"minimum outputs and negative loads are {least}{amounts.sum():.6g} MW"
-        cause += f" more than can be used, at {where}"
+        cause += f" more than can be used{', summed over periods' * summed}, at {where}"
         advice = _SHEDDING + " cannot mend a surplus: " + remedy("minimums", "lower generation_min") + "."
     else:
-        cause = f"{least}{amounts.sum():.6g} MW short at {where}"
+        cause = f"{least}{amounts.sum():.6g} MW short{', summed over periods,' * summed} at {where}"
     if limits:
         return f"{cause}, because of " + limits + ". " + advice
     return f"{cause}{'' if relaxation.surplus.any() else ', with the generators at their maximum'}. " + advice

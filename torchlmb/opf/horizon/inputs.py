@@ -1,5 +1,6 @@
 """The arguments and keywords of `HorizonOPF`, checked and unrolled over its periods."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmb.errors import InputError, argument, remedy
+from torchlmb.errors import InputError, Notice, argument, listing, remedy
 from torchlmb.network.columns import as_floats
 from torchlmb.network.grid import Floats, Network
 from torchlmb.network.names import unit_name
@@ -16,10 +17,12 @@ from torchlmb.opf.dc import inputs
 from torchlmb.opf.dc.inputs import Options, RowKeywords, Switching
 from torchlmb.opf.dc.values import check_demand, check_keywords
 from torchlmb.opf.horizon.formulation import Horizon, HorizonKeywords
+from torchlmb.opf.horizon.storage import Storage
 from torchlmb.opf.switching import Call, sources
 from torchlmb.qp.formulation import Scenarios
-from torchlmb.tensors.batch import batch_shape, flatten
+from torchlmb.tensors.batch import batch_shape, flatten, positions
 from torchlmb.tensors.checks import require
+from torchlmb.tensors.transforms import differentiable, revealed
 
 # The keywords that have no period: what each has a value for, and its unit.
 WHOLE_HORIZON = {
@@ -133,6 +136,19 @@ def gather(
         return Call(scenarios, batch, None, None)
     switching = Switching(*(flatten(value, batch) for value in branches.values()))
     return Call(scenarios, batch, switching, sources(branches, batch))
+
+
+def tell_of_no_size(storage: Storage, keywords: Any) -> None:
+    """A store of no size leaves the worth of its energy open, and with that the worth of its first MW."""
+    for name in ("storage_power", "storage_energy"):
+        size = getattr(keywords, name)
+        if differentiable(size) and len(stores := positions(revealed(size == 0).flatten(0, 1).any(0))):
+            warnings.warn(
+                f"{name} is 0 at {listing(map(storage.name, stores.tolist()))}, where a derivative by it can "
+                "overstate what a first store would do. Take it at a small size instead",
+                Notice,
+                stacklevel=2,
+            )
 
 
 def check(horizon: Horizon, unrolled: Network, scenarios: Scenarios, batch: torch.Size) -> None:

@@ -115,7 +115,9 @@ class HorizonOPF(OPF):
 
     def _solve(self, demand: Any, overrides: dict[str, Any], linearise: bool) -> Any:
         demand = as_tensor("demand", demand, None if isinstance(demand, Tensor) else self.flow_limit.device)
-        return self._solve_in_groups(self.gather(demand, overrides), demand.dtype, linearise)
+        call = self.gather(demand, overrides)
+        inputs.tell_of_no_size(self.storage, call.scenarios.data)
+        return self._solve_in_groups(call, demand.dtype, linearise)
 
     def _formulate(
         self, topology: Topology, base_flow: Tensor | None, device: torch.device, variable: bool = False
