@@ -163,11 +163,7 @@ def congested(options: argparse.Namespace) -> Rows:
     """Hundreds of binding lines: `model.marginals` from a new module, with the kernels loaded"""
     small = load("case9")
     torch.func.vmap(DCOPF(small, search="compiled"))(small.demand[None])
-    for name in (
-        "pglib_opf_case8387_pegase",
-        "pglib_opf_case8387_pegase__api",
-        "pglib_opf_case8387_pegase__sad",
-    ):
+    for name in ("pglib_opf_case8387_pegase", "pglib_opf_case8387_pegase__api"):  # __sad is infeasible
         seconds, clarabel = _snapshot(name)[0], clarabel_solve(load(name))
         yield {
             "case": name,

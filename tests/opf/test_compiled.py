@@ -109,6 +109,9 @@ def test_tied_units_across_a_full_line_give_an_optimal_dispatch_under_a_spread()
     assert_close(*unique, rtol=1e-7, atol=1e-7)
     assert (ours.flow.abs() <= network.flow_limit + 1e-7).all()
     assert (ours.generation <= network.generation_max + 1e-7).all()
+    opf, rng = compiled(network, spread=0.02), np.random.default_rng(0)
+    opf(network.demand * tensor(rng.uniform(0.75, 0.95, (64, 1)) * rng.uniform(0.85, 1.15, (64, 500))))
+    assert opf.general == 0
 
 
 @pytest.mark.parametrize("name", ["case30pwl", "pglib_opf_case73_ieee_rts__api", "pglib_opf_case300_ieee"])
@@ -155,7 +158,7 @@ def test_shapes_and_dtypes():
     ]
     solution.lmp[..., 0].sum().backward()
     assert_close(limit.grad, torch.full((3, 1, 1), 0.2))
-    assert opf.general == opf.layer_solves == 1
+    assert (opf.general, opf.layer_solves) == (0, 1)
     assert opf(DEMAND.expand(0, 2)).lmp.shape == (0, 2)
     assert_close(jacobian(lambda d: opf(d).lmp, DEMAND, vectorize=True), tensor([0.1, 0.2]).diag())
 

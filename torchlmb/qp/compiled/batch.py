@@ -21,7 +21,8 @@ def pivot_batch(program: Program, start: Point, tolerance: float) -> tuple[Point
     matrices = [each.contiguous().numpy() for each in (matrix, matrix.T)]
     data = tuple(field.contiguous().numpy() for field in (*program[1:7], program.least))
     point = Point(*(field.clone(memory_format=torch.contiguous_format) for field in start))
-    status, arrays = torch.empty(len(point.state), dtype=torch.long), tuple(field.numpy() for field in point)
+    status = point.state.new_empty(len(point.state), dtype=torch.long)
+    arrays = tuple(field.numpy() for field in point)
 
     def run(first: int, stop: int) -> None:
         _pivot.checked(new_work(*matrices), data, arrays, status.numpy(), tolerance, first, stop)

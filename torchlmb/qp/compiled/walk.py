@@ -11,16 +11,16 @@ import numpy as np
 from torchlmb.qp.compiled.active_set import allowance, push, rest
 from torchlmb.qp.compiled.certificate import Screen, below_cap, certified, screened
 from torchlmb.qp.compiled.jit import kernel
-from torchlmb.qp.compiled.kkt import bends, change, solve
+from torchlmb.qp.compiled.kkt import bends, change, factorise, solve
 from torchlmb.qp.compiled.records import keep, restore
 from torchlmb.qp.compiled.scenario import accurately, beside, crossing, face_kink, refined, sides_agree
 from torchlmb.qp.compiled.work import (
     COST, COUNTS, CURVATURE, DUAL, HIGHEST, LOWEST, MEMBER, MEMBERS, ORIGIN, PIVOTS, PROBING, QUEUE, RATE,
-    RAY, REACH, RHS, SIZE, SLOPE, STATE, STEP, VALUE, VELOCITY, WANT, Floats, Work, add, clear, copy, dot,
-    move,
+    RAY, REACH, RHS, SIZE, SLOPE, STATE, STEP, UPDATES, VALUE, VELOCITY, WANT, Floats, Work, add, clear,
+    copy, dot, move,
 )  # fmt: skip
 from torchlmb.qp.program import FAILED, FREE, INFEASIBLE, LOWER, OPTIMAL, UPPER
-from torchlmb.qp.tolerances import DUAL_NOISE, PRIMAL_TOLERANCE, PROBE
+from torchlmb.qp.tolerances import DUAL_NOISE, PRICE_JUMP, PRIMAL_TOLERANCE, PROBE
 
 # A status beside the three: some constraint that is not monitored is violated.
 VIOLATED = 3
@@ -85,6 +85,10 @@ def _window(
             if not (sound and below_cap(w, s, cap) and accurately(w, False)):
                 break
             length, count = _first_events(w, 1 - tau)
+            if _doubtful(w, count):
+                if not (factorise(w) and accurately(w, False)):
+                    break
+                length, count = _first_events(w, 1 - tau)
             shortest = min(shortest, length) if piece == 0 else shortest
             _integrate(w, sums, tau, length)
             move(w, length)
@@ -141,6 +145,15 @@ def _first_events(w: Work, left: float) -> tuple[float, int]:
         ):
             queue[ending], v[REACH, ending], ending = j, speed * (1 if side != LOWER else -1), ending + 1
     return length, ending
+
+
+@kernel
+def _doubtful(w: Work, count: int) -> bool:
+    """Whether a queued multiplier moves so slowly that an updated inverse may have made that up."""
+    slow, noise = False, allowance(w, PRICE_JUMP)
+    for k in range(count):
+        slow |= w.v[STATE, w.lists[QUEUE, k]] != FREE and w.v[REACH, k] < noise
+    return slow and w.lists[COUNTS, UPDATES] > 0
 
 
 @kernel

@@ -22,6 +22,7 @@ from torchlmb.opf.dc.diagnosis import NEGLIGIBLE
 from torchlmb.opf.dc.formulation import DCFormulation
 from torchlmb.opf.dc.inputs import Keywords
 from torchlmb.opf.dc.shortcut import General
+from torchlmb.opf.dc.values import check_demand, check_keywords
 from torchlmb.qp.formulation import Scenarios
 from torchlmb.qp.program import FAILED, INFEASIBLE, OPTIMAL
 from torchlmb.qp.solver import Solver
@@ -45,7 +46,7 @@ def solve(
     if (plain := _as_arrays(formulation, tensors)) is None or not (count := math.prod(plain[1])):
         return None
     inputs, batch = plain
-    if (memory := solver.compiled or _first_memory(formulation, solver, inputs, general)) is None:
+    if (memory := solver.compiled or _first_memory(formulation, solver, inputs)) is None:
         return None
     windows, recording = formulation.spread is not None, bool(wanted)
     found, solver.compiled = search.solve(
@@ -103,18 +104,19 @@ def _as_arrays(
     return Inputs(*arrays), batch
 
 
-def _first_memory(
-    formulation: DCFormulation, solver: Solver, inputs: Inputs, general: General
-) -> search.Memory | None:
+def _first_memory(formulation: DCFormulation, solver: Solver, inputs: Inputs) -> search.Memory | None:
     """The starts come from the torch search, and so in the end from the `CvxpyLayer`."""
-    first = [torch.from_numpy(each[:1]) for each in inputs]
-    if not len(solver.memory.regimes.state):
-        with suppress(*_MISTAKES), silenced(Unsolved), torch.no_grad():
-            general(first, False)
-    with solver.lock, torch.inference_mode(False):
+    with solver.lock, torch.inference_mode(False), torch.no_grad():
+        demand, *keywords = (torch.from_numpy(each[:1]) for each in inputs)
+        first, network = Scenarios(demand, Keywords(*keywords)), formulation.topology.network
+        if not len(solver.memory.regimes.state):
+            with suppress(InputError):  # the general way will name its place in the batch
+                check_demand(network, demand, torch.Size())
+                check_keywords(network, first.data, torch.Size())
+                solver.solve(first)
         if not len(solver.memory.regimes.state):
             return None
-        typical = float(solver.rows.program(Scenarios(first[0], Keywords(*first[1:]))).typical)
+        typical = float(solver.rows.program(first).typical)
         memory = search.begin(formulation, solver.monitored, solver.memory.regimes, typical, inputs)
     return memory if len(memory.starts) else None
 
