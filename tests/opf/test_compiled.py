@@ -16,9 +16,11 @@ from torch.utils.checkpoint import checkpoint
 
 from tests.cases import case_path
 from tests.networks import edited, random_arrays, scenarios, tensor, triangle, two_buses
+from tests.study.sweep.problems import congested, contents, run
+from tests.study.sweep.test_store import interrupt, stop_after
 from torchlmb import DCOPF, InfeasibleError, InputError, Network, Notice, read_network
 from torchlmb.network.elements import DCLines
-from torchlmb.opf.dc.compiled import adjoint, kernels
+from torchlmb.opf.dc.compiled import adjoint, kernels, search
 from torchlmb.qp import row_generation
 from torchlmb.qp.compiled import jit
 
@@ -278,3 +280,18 @@ def test_kernels_are_only_ever_given_one_layout(monkeypatch):
         opf(**by_column).lmp.T.nansum(0).sum().backward()
         opf.sensitivity(demand.detach()[::2].float(), flow_limit=500)
     assert [len(each.checked.signatures) for each in entries] == [1, 1, 1]
+
+
+@pytest.mark.filterwarnings("ignore::torchlmb.errors.Notice")
+def test_a_large_sweep_takes_the_kernels_and_resumes_to_the_same_bytes(tmp_path, monkeypatch):
+    (model, demand), calls, solve = congested(200), [], search.solve
+    monkeypatch.setattr("torchlmb.study.sweep.solver.MUCH_WORK", 0)
+    monkeypatch.setattr(search, "solve", lambda *arguments: calls.append(1) or solve(*arguments))
+    run(model, demand, tmp_path / "unbroken", chunk_size=40)
+    assert len(calls) > 5
+    with monkeypatch.context() as patch:
+        stop_after(patch, 2, interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            run(model, demand, tmp_path / "resumed", chunk_size=40)
+    assert run(model, demand, tmp_path / "resumed").reused == 80
+    assert contents(tmp_path / "resumed") == contents(tmp_path / "unbroken")

@@ -51,6 +51,11 @@ TRAINING = 32
 Search = Literal["auto", "compiled", "torch"]
 
 
+def work_of(count: int, entries: int, windows: bool) -> int:
+    """What scenarios with this many entries count for, against `MUCH_WORK`."""
+    return count * (100 + entries) * (SCENARIOS_A_WINDOW if windows else 1)
+
+
 class Memory(NamedTuple):
     """What earlier calls have taught. It changes speed, never an answer, and is replaced, never changed."""
 
@@ -82,8 +87,8 @@ class Solver:
     def compiles(self, count: int, training: bool = False, windows: bool = False) -> bool:
         """Whether the compiled search should take on `count` more scenarios. It depends on no clock."""
         work, trained = self.work
-        work += WORK_A_CALL + count * self.formulation.effort * (100 + len(self.formulation.direction)) * (
-            SCENARIOS_A_WINDOW if windows else 1
+        work += WORK_A_CALL + self.formulation.effort * work_of(
+            count, len(self.formulation.direction), windows
         )
         self.work = work, trained + (count + 7) * training
         return self.search == "compiled" or (
