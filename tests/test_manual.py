@@ -51,3 +51,8 @@ def test_the_pages_on_markets():
     assert names["cases"].lmp[2].tolist() == pytest.approx([12, 50])
     names = run("docs/horizons.md")
     assert names["solution"].lmp[:, 1].tolist() == pytest.approx([28.4634, 35.14])
+
+
+def test_the_page_on_expected_prices():
+    names = run("docs/spread.md")
+    assert (names["lmp"].item(), names["slope"].item()) == pytest.approx((12.5, 1))
