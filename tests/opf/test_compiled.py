@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
-from torch.autograd.functional import jacobian
+from torch.autograd.functional import hessian, jacobian
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -18,7 +19,7 @@ from tests.cases import case_path
 from tests.networks import edited, random_arrays, scenarios, tensor, triangle, two_buses
 from tests.study.sweep.problems import congested, contents, run
 from tests.study.sweep.test_store import interrupt, stop_after
-from torchlmb import DCOPF, InfeasibleError, InputError, Network, Notice, read_network
+from torchlmb import DCOPF, InfeasibleError, InputError, Network, Notice, SolverError, read_network
 from torchlmb.network.elements import DCLines
 from torchlmb.opf.dc.compiled import adjoint, kernels, search
 from torchlmb.qp import row_generation
@@ -33,9 +34,9 @@ class Counting(DCOPF):
 
     general = 0
 
-    def _solve(self, demand, overrides, linearise):
-        self.general += demand.shape[:-1].numel()
-        return super()._solve(demand, overrides, linearise)
+    def _solve_flat(self, engine_on, scenarios, batch, *rest):
+        self.general += batch.numel()
+        return super()._solve_flat(engine_on, scenarios, batch, *rest)
 
 
 def compiled(network, **options):
@@ -295,3 +296,37 @@ def test_a_large_sweep_takes_the_kernels_and_resumes_to_the_same_bytes(tmp_path,
             run(model, demand, tmp_path / "resumed", chunk_size=40)
     assert run(model, demand, tmp_path / "resumed").reused == 80
     assert contents(tmp_path / "resumed") == contents(tmp_path / "unbroken")
+
+
+@pytest.mark.parametrize("create_graph", [False, True])
+@pytest.mark.parametrize("spread", [0, 0.01])
+def test_a_backward_pass_is_of_the_call_as_it_was_made(spread, create_graph):
+    opf, leaf, cost = compiled(triangle(), spread=spread), tensor([0, 0, 100]), tensor([10, 50])
+    demand = leaf.requires_grad_() * 1
+    total = opf(demand, linear_cost=cost.requires_grad_()).cost
+    demand.mul_(0.5)
+    cost.data[0] = 100
+    opf.flow_limit[2], opf.branch_status, opf.base_flow = 5, tensor([1, 1, 0]), tensor([1, 1, 1])
+    gradients = torch.autograd.grad(total, (leaf, cost), create_graph=create_graph)
+    assert_close(gradients, (tensor([10, -30, 50]), tensor([60, 40])))
+
+
+def test_second_derivatives_by_an_input_that_the_batch_shares():
+    opf = compiled(two_buses())
+    curvature = hessian(
+        lambda c: opf(tensor([[20, 100]] * 3), quadratic_cost=c).lmp.square().sum(), tensor([0.05, 0.1])
+    )
+    assert_close(curvature, 3 * 2 * tensor([140, 100]).square().diag())
+
+
+def test_a_tracer_cannot_record_the_kernels_results_as_constants():
+    opf = compiled(two_buses())
+    opf(DEMAND)
+    with pytest.raises(RuntimeError, match="tracing tensor"):
+        make_fx(lambda demand: opf(demand).lmp)(DEMAND)
+
+
+def test_dead_backends_do_not_pass_unnoticed(monkeypatch):
+    monkeypatch.setattr("cvxpylayers.torch.CvxpyLayer.forward", None)
+    with pytest.raises(SolverError, match="clarabel"):
+        compiled(two_buses())(DEMAND)

@@ -1,6 +1,6 @@
 """The DC optimal power flow as a PyTorch module."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchlmb.errors import InputError, Notice, argument, remedy, silenced
 from torchlmb.opf.dc import results, shortcut
-from torchlmb.opf.dc.inputs import KEYWORDS, Keywords
+from torchlmb.opf.dc.inputs import KEYWORDS, Keywords, flattened
 from torchlmb.opf.dc.results import Found, Shaped
 from torchlmb.opf.dc.values import check_demand, check_keywords
 from torchlmb.opf.engine import Engine
-from torchlmb.opf.module import OPF, plain_base_flow, same_flow
+from torchlmb.opf.module import OPF, plain_base_flow
 from torchlmb.opf.solution import Linearised, Sensitivity, Solution
 from torchlmb.qp.derivative import Attached, Derivative
 from torchlmb.qp.formulation import Scenarios
@@ -86,18 +86,9 @@ class DCOPF(OPF):
             and self.branch_status is None
             and (tensors := shortcut.plain_inputs(demand, self.keywords, overrides))
         ):
-            formulation, _, solver = self._engine(demand.device, plain_base_flow(self))
-
-            def general(inputs: Sequence[Tensor], linearise: bool) -> Any:
-                if not same_flow(plain_base_flow(self), formulation.constraints.base_flow):
-                    raise InputError(
-                        'base_flow changed before this backward pass, which needs search="torch"'
-                    )
-                return self._solve(inputs[0], dict(zip(Keywords._fields, inputs[1:], strict=True)), linearise)
-
-            result = shortcut.attempt(
-                formulation, solver, tensors, general, linearise, self.on_failure == "mask"
-            )
+            engine, mask = self._engine(demand.device, plain_base_flow(self)), self.on_failure == "mask"
+            general = partial(self._solve_again, engine)
+            result = shortcut.attempt(engine.formulation, engine.solver, tensors, general, linearise, mask)
             if result is not None:
                 return result
         return self._solve(demand, overrides, linearise)
@@ -111,13 +102,29 @@ class DCOPF(OPF):
         scenarios, batch, switching, _ = call = self.gather(demand, overrides)
         if switching is not None:
             return self._solve_in_groups(call, demand.dtype, linearise)
-        base_flow, given = plain_base_flow(self), (*self.defaults(), *overrides.values())
-        only_demand = not any(differentiable(v) for v in given if isinstance(v, Tensor))
+        engine_on = partial(self._engine, base_flow=plain_base_flow(self))
+        return self._solve_flat(engine_on, scenarios, batch, demand.dtype, linearise)
+
+    def _solve_again(self, engine: Engine, tensors: Sequence[Tensor], linearise: bool) -> Any:
+        """Part of a compiled call, or its backward pass. By then the module's own values may have changed."""
+        batch = torch.broadcast_shapes(*(each.shape[:-1] for each in tensors))
+        scenarios = flattened(tensors[0], Keywords(*tensors[1:]), batch)
+        return self._solve_flat(lambda _: engine, scenarios, batch, torch.float64, linearise)
+
+    def _solve_flat(
+        self,
+        engine_on: Callable[[torch.device], Engine],
+        scenarios: Scenarios,
+        batch: torch.Size,
+        dtype: torch.dtype,
+        linearise: bool,
+    ) -> Any:
+        only_demand = not any(map(differentiable, scenarios.data))
         # Only what has a batch dimension can leave `opaque` as a result, so the rest is kept aside.
         aside: list[tuple[Engine, Derivative, bool]] = []
 
         def find(demand: Tensor, *keywords: Tensor) -> Optimum:
-            engine, shape = self._engine(demand.device, base_flow), unfolded(batch, demand, *keywords)
+            engine, shape = engine_on(demand.device), unfolded(batch, demand, *keywords)
             plain = Scenarios(demand.expand(shape.numel(), -1), scenarios.data._make(keywords))
             optimum, derivative, complete = self._find(engine, plain, shape, only_demand)
             aside.append((engine, derivative, complete))
@@ -126,7 +133,7 @@ class DCOPF(OPF):
         optimum = Optimum(*opaque(find, scenarios.parameter, *scenarios.data))
         (formulation, layers, _), derivative, complete = aside.pop()
         solved = None if complete else optimum.status == OPTIMAL
-        shaped = partial(unflatten, batch=batch, solved=solved, dtype=demand.dtype)
+        shaped = partial(unflatten, batch=batch, solved=solved, dtype=dtype)
         found = Found(formulation, layers, derivative, scenarios, optimum)
         solution, sensitivity = self._results(found, shaped, linearise)
         return Linearised(sensitivity, shaped(optimum.status)) if linearise else solution

@@ -1,4 +1,4 @@
-"""Whether a call of `DCOPF` can go through the compiled kernels. Only then is numba loaded."""
+"""Whether a call of `DCOPF` can go through the compiled kernels. Only then are they loaded."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -25,6 +25,8 @@ def plain_inputs(demand: Any, defaults: Sequence[Tensor], overrides: dict[str, A
     """Demand and the keywords in order, if all are ordinary CPU tensors that no transform follows."""
     # The first is the test that `torch.autograd.Function` itself makes, and the second `unpack_dual`'s.
     if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return None
+    if torch._C._len_torch_dispatch_stack():  # a tracer would record the kernels' results as constants
         return None
     tensors = [demand, *defaults]
     for name, value in overrides.items():

@@ -69,7 +69,7 @@ def solve(
             if (others := _solve_some(solved, tensors, rest, linearise)) is None:
                 return None
     if recording:
-        numbers = Attach.apply((solved, wanted), *[tensors[k] for k in wanted])
+        numbers = Attach.apply((solved, wanted), *[tensors[k] for k in wanted])[:5]
     else:
         numbers = results.numbers(solved)
     if not linearise:
@@ -113,7 +113,9 @@ def _first_memory(formulation: DCFormulation, solver: Solver, inputs: Inputs) ->
             with suppress(InputError):  # the general way will name its place in the batch
                 check_demand(network, demand, torch.Size())
                 check_keywords(network, first.data, torch.Size())
-                solver.solve(first)
+                before = solver.memory
+                if solver.solve(first)[0].status == FAILED:  # and the general way will say why
+                    solver.memory = before
         if not len(solver.memory.regimes.state):
             return None
         typical = float(solver.rows.program(first).typical)
@@ -151,15 +153,14 @@ def _remarkable(
 def _solve_some(solved: Solved, tensors: Sequence[Tensor], some: Tensor, linearise: bool) -> Any:
     """Some scenarios the general way. None unless all are solved, since a report must name their places."""
     count, batch = len(solved.found.facts), solved.batch
-    inputs = [
-        tensor.double().expand(*batch, -1).reshape(count, tensor.shape[-1])[some]
-        if tensor.dim() > 1
-        else tensor
-        for tensor in tensors
-    ]
+    inputs = []
+    for tensor, array in zip(tensors, solved.inputs, strict=True):
+        width = array.shape[1]
+        tensor = tensor.expand(*batch, width).reshape(count, width)[some] if tensor.dim() > 1 else tensor
+        inputs.append(tensor.expand(*tensor.shape[:-1], width))
     try:
         with silenced(Unsolved):
-            result = solved.general([inputs[0].double().expand(len(some), -1), *inputs[1:]], linearise)
+            result = solved.general([inputs[0].expand(len(some), -1), *inputs[1:]], linearise)
     except _MISTAKES:
         return None
     return result if (result.sensitivity.solution if linearise else result).solved.all() else None

@@ -18,20 +18,32 @@ Gradients = Sequence[Tensor | None]
 
 
 class Attach(torch.autograd.Function):
-    """It takes the call with the places of the inputs that need a gradient, and then those inputs."""
+    """It takes the call with the places of the inputs that need a gradient, and then those inputs.
+
+    After the results it returns its own copies of those inputs. The caller cannot edit them in place, and
+    a derivative of higher order passes through them.
+    """
 
     @staticmethod
     def forward(ctx: Any, call: tuple[Solved, list[int]], *tensors: Tensor) -> tuple[Tensor, ...]:
-        ctx.call = call
-        ctx.save_for_backward(*tensors)
+        ctx.call = solved, which = call
+        copies = [solved.tensor(k) for k in which]
+        ctx.save_for_backward(*copies)
         ctx.set_materialize_grads(False)
-        return results.numbers(call[0])
+        return *results.numbers(solved), *copies
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        solved, which = ctx.call
+        (solved, which), passed = ctx.call, gradients[5:]
         found = None if torch.is_grad_enabled() else _by_kernels(solved, which, gradients[:4])
-        return None, *(found or _by_torch(solved, which, ctx.saved_tensors, gradients))
+        found = found or _by_torch(solved, which, ctx.saved_tensors, gradients[:5])
+        return None, *map(_sum, found, passed)
+
+
+def _sum(found: Tensor | None, passed: Tensor | None) -> Tensor | None:
+    if found is None or passed is None:
+        return passed if found is None else found
+    return found.sum_to_size(passed.shape) + passed
 
 
 def _by_kernels(solved: Solved, which: list[int], gradients: Gradients) -> Gradients | None:
@@ -69,15 +81,9 @@ def _by_kernels(solved: Solved, which: list[int], gradients: Gradients) -> Gradi
 
 def _by_torch(solved: Solved, which: list[int], saved: Sequence[Tensor], gradients: Gradients) -> Gradients:
     """Solve again the general way, which autograd can follow to any order."""
-    recording, count = torch.is_grad_enabled(), len(solved.found.facts)
-    shapes = [
-        (*solved.batch, each.shape[1]) if len(each) == count else each.shape[1:] for each in solved.inputs
-    ]
-    tensors = [
-        torch.from_numpy(each.reshape(shape)) for each, shape in zip(solved.inputs, shapes, strict=True)
-    ]
+    recording, tensors = torch.is_grad_enabled(), [solved.tensor(k) for k in range(len(solved.inputs))]
     with torch.enable_grad(), silenced():
-        # Views keep apart the inputs that are one tensor, or are made from each other.
+        # Views, so that autograd stops at them and does not come back to this node.
         for k, tensor in zip(which, saved, strict=True):
             tensors[k] = tensor.view_as(tensor)
         outputs = (each.to(solved.dtype) for each in solved.general(tensors, False))

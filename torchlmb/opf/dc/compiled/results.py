@@ -26,6 +26,11 @@ class Solved(NamedTuple):
     dtype: torch.dtype
     general: General
 
+    def tensor(self, place: int) -> Tensor:
+        """One of the inputs as it was at the call: (*batch, ·), or (·,) if the scenarios share it."""
+        array, shared = self.inputs[place], len(self.inputs[place]) < len(self.found.facts)
+        return torch.from_numpy(array[0] if shared else array.reshape(*self.batch, array.shape[1]))
+
 
 def numbers(solved: Solved) -> tuple[Tensor, ...]:
     """The first five fields of a `Solution`."""
