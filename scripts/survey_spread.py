@@ -3,7 +3,7 @@
     python scripts/survey_spread.py [--buses 3000] [--jobs 2] [NAME ...]
 
 It runs every PGLib-OPF and MATPOWER case up to that size, prints a line a case and a tally, and exits with
-1 unless every feasible case agrees.
+1 if any case disagrees.
 """
 
 import sys
@@ -33,7 +33,8 @@ def check(path: Path) -> Report:
     network = read_network(path)
     network = edited(network, "dc_lines", in_service=np.zeros_like(network.dc_lines.in_service))
     demand, loads = network.demand, network.demand.clamp(min=0)
-    if not DCOPF(network, on_failure="mask")(demand).solved:
+    plain = DCOPF(network, on_failure="mask")
+    if not plain(demand).solved:
         return Report("infeasible", [], {})  # survey.py checks these
 
     faults = []
@@ -55,7 +56,10 @@ def check(path: Path) -> Report:
     errors = _errors(network, [opf, *others], start, spread * loads)
     limits = {"price": PRICE_TOLERANCE, "derivative": DERIVATIVE_TOLERANCE}
     faults += [name for name, error in errors.items() if not error <= limits[name]]
-    return Report(f"{'smooth' if smooth else 'kink'} at {spread}", faults, errors)
+    # Without a breakpoint, prices are affine along the window, and their expectation is that at its centre.
+    affine = torch.allclose(opf(start).lmp, plain(start).lmp, rtol=1e-11, atol=1e-11)
+    kind = "kink" if not smooth else "no breakpoint" if affine else "breakpoints"
+    return Report(f"{kind} at {spread}", faults, errors)
 
 
 def _fits(network: Network, window: Tensor) -> bool:
