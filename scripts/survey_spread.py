@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from scripts.survey import Report, direction_for, off_the_kink, run
 from tests.bisection import exact_peer, expected_prices
 from tests.networks import edited
+from tests.referee import Undecided
 from torchlmb import DCOPF, Network, read_network
 from torchlmb.qp.program import Status
 
@@ -76,8 +77,7 @@ def _errors(network: Network, opfs: list[DCOPF], start: Tensor, window: Tensor) 
         lmp, change = _along(opfs[0], start, step)
         if _gap(change, lmp[1] - lmp[0], lmp) < DERIVATIVE_TOLERANCE / 10:
             break  # no two breakpoints change places on the way
-    peer = exact_peer(network)
-    ends = [expected_prices(peer, end.numpy(), window.numpy()) for end in (start, start + step)]
+    ends = [_reference(network, end.numpy(), window.numpy()) for end in (start, start + step)]
     if any(end is None for end in ends):
         return {"price": np.inf}
     expected, found = np.array(ends), [(lmp, change), *(_along(opf, start, step) for opf in opfs[1:])]
@@ -85,6 +85,13 @@ def _errors(network: Network, opfs: list[DCOPF], start: Tensor, window: Tensor) 
         "price": np.max([np.abs(lmp - expected).max() for lmp, _ in found]) / max(np.abs(expected).max(), 1),
         "derivative": np.max([_gap(change, expected[1] - expected[0], expected) for _, change in found]),
     }
+
+
+def _reference(network: Network, demand: np.ndarray, window: np.ndarray) -> np.ndarray | None:
+    try:
+        return expected_prices(exact_peer(network), demand, window)
+    except Undecided:  # DAQP can cycle at its tightest
+        return expected_prices(exact_peer(network, primal_tol=1e-10), demand, window)
 
 
 def _along(opf: DCOPF, start: Tensor, step: Tensor) -> tuple[np.ndarray, np.ndarray]:

@@ -5,12 +5,12 @@ import numpy as np
 from tests.peer import Peer
 
 
-def exact_peer(network):
+def exact_peer(network, primal_tol=1e-11):
     """An active-set solver at its tightest, so that prices are exact right up to a breakpoint."""
     if network.generators.quadratic_cost[network.generators.in_service].any():
         # With its default proximal weight, linear costs leave errors of 1e-8 in the prices.
         proximal = {"eps_prox": -0.1, "eta_prox": 1e-10}
-        return Peer(network, "DAQP", primal_tol=1e-10, dual_tol=1e-13, iter_limit=100_000, **proximal)
+        return Peer(network, "DAQP", primal_tol=primal_tol, dual_tol=1e-13, iter_limit=100_000, **proximal)
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     # Scaling by PTDFs that are nearly zero makes the simplex method fail.
     return Peer(network, "HiGHS", small_matrix_value=1e-12, simplex_scale_strategy=0, **tight)
