@@ -200,8 +200,9 @@ def test_errors_and_notices_are_the_general_ones():
         opf(DEMAND, generation_max=tensor([200, 200, 80]))
     lossy = compiled(triangle(resistance=0.05, flow_limit=np.inf), losses=True)
     lossy(tensor([0, 0, 100]))
-    with pytest.warns(Notice, match="losses are negative"):
-        lossy(tensor([0, 0, 20]))
+    for _ in range(2):
+        with pytest.warns(Notice, match="losses are negative"):
+            lossy(tensor([0, 0, 20]))
 
 
 def test_a_one_off_call_is_not_compiled_and_a_training_loop_is(monkeypatch):

@@ -177,7 +177,7 @@ def test_memory_and_threads_stay_flat_over_2000_steps():
 def test_remembered_regimes_are_bounded(monkeypatch):
     monkeypatch.setattr(warm_start, "MOST_REGIMES", 5)
     network = read_network(case_path("pglib_opf_case500_goc__api"))
-    opf = DCOPF(network)
+    opf = DCOPF(network, search="torch")
     assert opf(scenarios(network.demand, 40)).solved.all()
     assert len(opf._engines[torch.device("cpu")].solver.memory.regimes.state) == 5
 

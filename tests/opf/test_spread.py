@@ -258,7 +258,7 @@ def test_a_piece_that_runs_past_its_breakpoint_is_not_certified(monkeypatch):
 
     monkeypatch.setattr(window, "walk", blind)
     with pytest.raises(SolverError, match="window could not be certified"):
-        DCOPF(one_bus(), spread=[10])(tensor([95]))
+        DCOPF(one_bus(), spread=[10], search="torch")(tensor([95]))
 
 
 @pytest.mark.parametrize(

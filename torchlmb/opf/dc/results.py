@@ -128,6 +128,10 @@ def tell_of_negative_losses(formulation: DCFormulation, demand: Tensor, optimum:
     amounts = optimum.values[:, : formulation.offers.placement.shape[1]]
     losses = formulation.constraints.losses(formulation.offers.injection(amounts, demand))
     if (losses[optimum.status == OPTIMAL] < -NEGLIGIBLE * formulation.power).any():
-        # With no figure in it, Python shows this once and not at every step of a training loop.
-        message = "the linearised losses are negative, so less power is made than is used. " + LOSS_ADVICE
-        warnings.warn(message, Notice, stacklevel=2)
+        negative_losses_notice()
+
+
+def negative_losses_notice() -> None:
+    """With no figure in it, Python shows this once and not at every step of a training loop."""
+    message = "the linearised losses are negative, so less power is made than is used. " + LOSS_ADVICE
+    warnings.warn(message, Notice, stacklevel=3)

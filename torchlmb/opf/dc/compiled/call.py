@@ -21,6 +21,7 @@ from torchlmb.opf.dc.compiled.results import Solved
 from torchlmb.opf.dc.diagnosis import NEGLIGIBLE
 from torchlmb.opf.dc.formulation import DCFormulation
 from torchlmb.opf.dc.inputs import Keywords
+from torchlmb.opf.dc.results import negative_losses_notice
 from torchlmb.opf.dc.shortcut import General
 from torchlmb.opf.dc.values import check_demand, check_keywords
 from torchlmb.qp.formulation import Scenarios
@@ -68,6 +69,8 @@ def solve(
             rest = torch.from_numpy(np.flatnonzero(status == FAILED))
             if (others := _solve_some(solved, tensors, rest, linearise)) is None:
                 return None
+    if _loses_less_than_nothing(formulation, found):
+        negative_losses_notice()
     if recording:
         numbers = Attach.apply((solved, wanted), *[tensors[k] for k in wanted])[:5]
     else:
@@ -127,8 +130,7 @@ def _remarkable(
     formulation: DCFormulation, inputs: Inputs, found: search.Found, told: set[str]
 ) -> str | None:
     """What the general way would give a notice for, unless it has been taken for that already."""
-    network, base_flow = formulation.topology.network, formulation.constraints.base_flow
-    dead, idle = found.problem.out_of_service
+    network, (dead, idle) = formulation.topology.network, found.problem.out_of_service
     if len(dead) and "demand" not in told and inputs.demand[:, dead].any():
         return "demand"
     if len(idle) and "limits" not in told:
@@ -139,15 +141,17 @@ def _remarkable(
                 given = given[:, idle]
                 if ((given > 0) & (abs(given - own[idle]) > 1e-6 * given)).any():
                     return "limits"
-    if base_flow is not None and "losses" not in told:
-        branches, base = network.branches, base_flow.numpy()
-        flow = found.outputs.flow[found.facts[:, STATUS] == OPTIMAL, : len(base)]
-        lost = 2 * branches.resistance * branches.in_service * base * (flow - base / 2) / network.base_mva
-        if (
-            formulation.topology.islands[:, branches.from_bus] @ lost.T < -NEGLIGIBLE * formulation.power
-        ).any():
-            return "losses"
     return None
+
+
+def _loses_less_than_nothing(formulation: DCFormulation, found: search.Found) -> bool:
+    if (base_flow := formulation.constraints.base_flow) is None:
+        return False
+    network, base = formulation.topology.network, base_flow.numpy()
+    branches, flow = network.branches, found.outputs.flow[found.facts[:, STATUS] == OPTIMAL, : len(base)]
+    lost = 2 * branches.resistance * branches.in_service * base * (flow - base / 2) / network.base_mva
+    by_island = formulation.topology.islands[:, branches.from_bus] @ lost.T
+    return bool((by_island < -NEGLIGIBLE * formulation.power).any())
 
 
 def _solve_some(solved: Solved, tensors: Sequence[Tensor], some: Tensor, linearise: bool) -> Any:
