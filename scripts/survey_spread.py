@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from scripts.survey import Report, direction_for, off_the_kink, run
 from tests.bisection import exact_peer, expected_prices
 from tests.networks import edited
+from tests.peer import Peer
 from tests.referee import Undecided
 from torchlmb import DCOPF, Network, read_network
 from torchlmb.qp.program import Status
@@ -77,7 +78,7 @@ def _errors(network: Network, opfs: list[DCOPF], start: Tensor, window: Tensor) 
         lmp, change = _along(opfs[0], start, step)
         if _gap(change, lmp[1] - lmp[0], lmp) < DERIVATIVE_TOLERANCE / 10:
             break  # no two breakpoints change places on the way
-    ends = [_reference(network, end.numpy(), window.numpy()) for end in (start, start + step)]
+    ends = _reference(network, torch.stack([start, start + step]).numpy(), window.numpy())
     if any(end is None for end in ends):
         return {"price": np.inf}
     expected, found = np.array(ends), [(lmp, change), *(_along(opf, start, step) for opf in opfs[1:])]
@@ -87,11 +88,14 @@ def _errors(network: Network, opfs: list[DCOPF], start: Tensor, window: Tensor) 
     }
 
 
-def _reference(network: Network, demand: np.ndarray, window: np.ndarray) -> np.ndarray | None:
+def _reference(network: Network, demands: np.ndarray, window: np.ndarray) -> list[np.ndarray | None]:
+    def by(peer: Peer) -> list[np.ndarray | None]:
+        return [expected_prices(peer, demand, window) for demand in demands]
+
     try:
-        return expected_prices(exact_peer(network), demand, window)
+        return by(exact_peer(network))
     except Undecided:  # DAQP can cycle at its tightest
-        return expected_prices(exact_peer(network, primal_tol=1e-10), demand, window)
+        return by(exact_peer(network, primal_tol=1e-10))
 
 
 def _along(opf: DCOPF, start: Tensor, step: Tensor) -> tuple[np.ndarray, np.ndarray]:
