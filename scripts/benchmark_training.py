@@ -9,6 +9,9 @@ The tables are Markdown, and the exit status is 1 if a floor is missed.
 import argparse
 import sys
 import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -35,7 +38,7 @@ CASES = ["Hawaii"] * bool(DATA) + [
     "pglib_opf_case300_ieee",
     "pglib_opf_case793_goc",
 ]
-BATCH, WARM_UP, TIMED = 64, 8, 16
+BATCH, WARM_UP, TIMED, SEEDS = 64, 8, 16, range(100, 107)
 SHEDDING_PRICE = 1e4
 # The peer tries these, and keeps the fastest that gives the right prices.
 SETTINGS = [("HiGHS", {"time_limit": 5.0})] + [
@@ -46,6 +49,7 @@ SETTINGS = [("HiGHS", {"time_limit": 5.0})] + [
 PRICE_ERROR = 1e-5
 
 Draw = tuple[np.ndarray, dict[str, np.ndarray]]
+Timer = Callable[[int], float]  # seconds a scenario, for the draws of a seed
 
 
 def draw(network: Network, workload: str, count: int, seed: int) -> Draw:
@@ -79,56 +83,60 @@ def step(opf: DCOPF, scenarios: Draw, **more: torch.Tensor) -> tuple[float, np.n
     return timed(work), prices[0].detach().numpy()
 
 
-def ours(network: Network, workload: str, size: int, *, limits: bool = False, **options: Any) -> float:
-    """Seconds a scenario: the median of three means, which include whatever the module goes on learning."""
+def ours(network: Network, workload: str, size: int, *, limits: bool = False, **options: Any) -> Timer:
+    """A warm module. Its times include whatever it goes on learning."""
     opf, calls = DCOPF(network, on_failure="mask", **options), TIMED * (1 if size > 1 else 16)
     more = {"flow_limit": network.flow_limit.requires_grad_()} if limits else {}
     for seed in range(WARM_UP):
         step(opf, draw(network, workload, BATCH, seed), **more)
-    means = []
-    for repeat in range(3):
-        scenarios = draw(network, workload, calls * size, 100 + repeat)
+
+    def seconds(seed: int) -> float:
+        scenarios = draw(network, workload, calls * size, seed)
         parts = [k if size == 1 else slice(k * size, (k + 1) * size) for k in range(calls)]
-        seconds = [step(opf, _some(scenarios, part), **more)[0] for part in parts]
-        means.append(np.mean(seconds) / size)
-    return median(means)
+        return np.mean([step(opf, _some(scenarios, part), **more)[0] for part in parts]) / size
+
+    return seconds
 
 
-def best_peer(network: Network, workload: str) -> tuple[float, float, str, float]:
-    """Seconds a scenario in batches and alone, the solver, and how far the timed prices are from ours."""
-    opf, trials = DCOPF(network, on_failure="mask", search="compiled"), []
+def best_peer(network: Network, workload: str) -> tuple[str, Timer, Timer, list[float]]:
+    """Its solver, its timers for batches and single calls, and how far its timed prices are from ours."""
+    opf, trials, errors = DCOPF(network, on_failure="mask", search="compiled"), [], []
 
-    def run(peer: Peer, count: int, seed: int, size: int = BATCH) -> tuple[float, float]:
+    def run(peer: Peer, count: int, size: int, seed: int) -> float:
         scenarios, prices = draw(network, workload, count, seed), []
         calls = [_some(scenarios, slice(k, k + size)) for k in range(0, count, size)]
         seconds = timed(lambda: prices.extend(peer(demand, **keywords) for demand, keywords in calls))
         found, expected = np.concatenate(prices), step(opf, scenarios)[1]
-        if not np.array_equal(np.isnan(found), np.isnan(expected)):
-            return seconds / count, np.inf
-        return seconds / count, np.nanmax(np.abs(found - expected)) / np.nanmax(np.abs(expected))
+        alike = np.array_equal(np.isnan(found), np.isnan(expected))
+        errors.append(np.nanmax(np.abs(found - expected)) / np.nanmax(np.abs(expected)) if alike else np.inf)
+        return seconds / count
 
     # One of them finds the lines that matter for all, so that no trial pays for that.
     lines = None
     for solver, settings in reversed(SETTINGS):
         peer = Peer(network, solver, lines, **settings)
-        try:
-            run(peer, 4 if lines is not None else 2 * BATCH, 0)
-            seconds, error = run(peer, 12, 1)
-        except Undecided:
-            continue
-        lines = peer.lines
-        trials += [(seconds, solver, settings)] if error <= PRICE_ERROR else []
-    for _, solver, settings in sorted(trials, key=lambda trial: trial[0]):
+        with suppress(Undecided):
+            run(peer, 4 if lines is not None else 2 * BATCH, BATCH, 0)
+            seconds, lines = run(peer, 12, BATCH, 1), peer.lines
+            if seconds < 1e-3:
+                seconds = min(run(peer, BATCH, BATCH, seed) for seed in (1, 2, 3))
+            trials += [(seconds, solver, settings)] if errors[-1] <= PRICE_ERROR else []
+    for seconds, solver, settings in sorted(trials, key=lambda trial: trial[0]):
         peer = Peer(
             network, solver, lines, **settings | ({"time_limit": np.inf} if solver == "HiGHS" else {})
         )
-        try:
-            run(peer, 8, 2)
-            results = np.array([[run(peer, BATCH, 100 + k, size) for k in range(3)] for size in (BATCH, 1)])
-        except Undecided:
-            continue
-        return *results[..., 0].min(1), solver, results[..., 1].max()
+        count = BATCH * int(np.clip(0.2 / (BATCH * seconds), 1, TIMED))
+        with suppress(Undecided):
+            for seed in SEEDS:  # it must get through them, and may keep the lines that it meets
+                run(peer, count, BATCH, seed)
+            errors.clear()
+            return solver, partial(run, peer, count, BATCH), partial(run, peer, count, 1), errors
     raise RuntimeError("no setting of the peer solves this case")
+
+
+def in_turn(*timers: Timer) -> np.ndarray:
+    """(timers, rounds). They take turns, so that a change in the machine's speed drops out of a ratio."""
+    return np.array([[timer(seed) for timer in timers] for seed in SEEDS]).T
 
 
 def peer(options: argparse.Namespace) -> Rows:
@@ -136,34 +144,49 @@ def peer(options: argparse.Namespace) -> Rows:
     for name in options.case:
         network = load(name)
         for workload in ("demand", "wind", "costs"):
-            theirs, theirs_alone, solver, error = best_peer(network, workload)
-            batched, alone = ours(network, workload, BATCH), ours(network, workload, 1)
+            solver, *timers, errors = best_peer(network, workload)
+            mine = partial(ours, network, workload)
+            timers += (
+                mine(BATCH),
+                mine(1),
+                mine(BATCH, shedding_price=SHEDDING_PRICE),
+                mine(BATCH, limits=True),
+            )
+            theirs, theirs_alone, batched, alone, shedding, limits = in_turn(*timers)
             floor = 1 if len(network.bus_ids) >= 500 else 0.3
-            shedding = ours(network, workload, BATCH, shedding_price=SHEDDING_PRICE)
             yield {
                 "case": name,
                 "workload": workload,
-                "peer": f"{theirs * 1e6:,.0f} µs, alone {theirs_alone * 1e6:,.0f} ({solver})",
-                "ours": f"{batched * 1e6:,.0f} µs, alone {alone * 1e6:,.0f}",
-                "batches of 64": against(theirs / batched, "×", least=3),
-                "one a call": against(theirs_alone / alone, "×", least=floor),
-                "our time with shedding": against(shedding / batched, "×", most=2),
-                "with limits": against(ours(network, workload, BATCH, limits=True) / batched, "×", most=2),
-                "price error": f"{error:.0e}",
+                "peer": f"{median(theirs) * 1e6:,.0f} µs, alone {median(theirs_alone) * 1e6:,.0f} ({solver})",
+                "ours": f"{median(batched) * 1e6:,.0f} µs, alone {median(alone) * 1e6:,.0f}",
+                "batches of 64": against(median(theirs / batched), "×", least=3),
+                "one a call": against(median(theirs_alone / alone), "×", least=floor),
+                "our time with shedding": against(median(shedding / batched), "×", most=2),
+                "with limits": against(median(limits / batched), "×", most=2),
+                "price error": f"{max(errors):.0e}",
             }
 
 
 def threads(options: argparse.Namespace) -> Rows:
-    """Two threads against one, on batches of 64"""
+    """Two threads against one, on batches of 64. A matrix product shows what the machine allows."""
+    square = torch.rand(1200, 1200, dtype=torch.float64)
+
+    def on(count: int, timer: Timer, seed: int) -> float:
+        torch.set_num_threads(count)
+        seconds = timer(seed)
+        torch.set_num_threads(1)
+        return seconds
+
+    def gain(make: Callable[[], Timer]) -> float:
+        one, two = in_turn(partial(on, 1, make()), partial(on, 2, make()))
+        return median(one / two)
+
     for name in options.case:
         if len((network := load(name)).bus_ids) >= 500:
             row = {"case": name}
             for workload in ("demand", "wind", "costs"):
-                one = ours(network, workload, BATCH)
-                torch.set_num_threads(2)
-                row[workload] = against(one / ours(network, workload, BATCH), "×", least=1.6)
-                torch.set_num_threads(1)
-            yield row
+                row[workload] = against(gain(partial(ours, network, workload, BATCH)), "×", least=1.6)
+            yield row | {"matrix product": f"{gain(lambda: lambda _: timed(lambda: square @ square)):.2f}×"}
 
 
 class Stops(TorchDispatchMode):

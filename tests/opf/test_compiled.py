@@ -23,7 +23,7 @@ from torchlmb import DCOPF, InfeasibleError, InputError, Network, Notice, Solver
 from torchlmb.network.elements import DCLines
 from torchlmb.opf.dc.compiled import adjoint, kernels, search
 from torchlmb.qp import row_generation
-from torchlmb.qp.compiled import jit
+from torchlmb.qp.compiled import jit, threads
 
 INPUTS = ("linear_cost", "quadratic_cost", "generation_min", "generation_max", "flow_limit")
 DEMAND = tensor([20, 100])
@@ -216,41 +216,50 @@ def test_a_one_off_call_is_not_compiled_and_a_training_loop_is(monkeypatch):
     assert opf.general == 21 * 64
 
 
-def test_threads_give_the_same_bits_and_leave(monkeypatch):
+@pytest.fixture(params=["torch's", "Python's"])
+def either_threads(request, monkeypatch):
+    monkeypatch.setattr(threads, "LEAST_FOR_A_THREAD", 1)
+    if request.param == "Python's":
+        monkeypatch.setattr(threads, "_openmp", [])
+    before = threading.active_count()
+    yield
+    assert threading.active_count() == before
+
+
+def test_threads_give_the_same_bits(monkeypatch, either_threads):
     network = read_network(case_path("pglib_opf_case118_ieee"))
-    demand, results, threads = varied(network, 200, 0)[0].requires_grad_(), [], threading.active_count()
-    monkeypatch.setattr(jit, "LEAST_FOR_A_THREAD", 1)
+    demand, results = varied(network, 200, 0)[0].requires_grad_(), []
     for count in (1, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
         solution = compiled(network)(demand)
         results.append((solution, torch.autograd.grad(solution.flow.sum(), demand)))
     assert_close(*results, rtol=0, atol=0)
-    assert threading.active_count() == threads
     opf = compiled(network)
     with ThreadPoolExecutor(4) as pool:
         assert_close(torch.cat([each.lmp for each in pool.map(opf, demand.split(10))]), solution.lmp)
 
 
-def test_an_interrupt_stops_every_thread(monkeypatch):
+def test_an_interrupt_stops_every_thread(monkeypatch, either_threads):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    done, threads = [], threading.active_count()
+    done, caller = [], threading.get_ident()
 
     def run(start, stop):
-        if threading.current_thread() is threading.main_thread():
+        if threading.get_ident() == caller:
             raise KeyboardInterrupt
         done.append(threading.Event().wait(0.01))
 
     with pytest.raises(KeyboardInterrupt):
-        jit.in_blocks(run, 1000, jit.LARGEST_BLOCK)
+        threads.in_blocks(run, 1000, threads.LARGEST_BLOCK)
     assert len(done) < 500
-    assert threading.active_count() == threads
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_forked_child_can_go_on():
-    opf, context = compiled(two_buses()), multiprocessing.get_context("fork")
-    opf(DEMAND)
-    child = context.Process(target=lambda: os._exit(int(opf(tensor([20, 120])).lmp[1].round())))
+def test_a_forked_child_can_go_on(monkeypatch):
+    monkeypatch.setattr(threads, "LEAST_FOR_A_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    opf, context, demand = compiled(two_buses()), multiprocessing.get_context("fork"), tensor([[20, 120]] * 8)
+    opf(demand)
+    child = context.Process(target=lambda: os._exit(int(opf(demand).lmp[0, 1].round())))
     child.start()
     child.join(60)
     child.kill()

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from torchlmb.qp import active_set
 from torchlmb.qp.compiled.active_set import pivot
-from torchlmb.qp.compiled.jit import Entry, in_blocks
+from torchlmb.qp.compiled.jit import Entry
 from torchlmb.qp.compiled.kkt import factorise
+from torchlmb.qp.compiled.threads import in_blocks
 from torchlmb.qp.compiled.work import (
     CURVATURE, DUAL, HIGHEST, LEAST, LOWEST, RHS, SIZE, SLOPE, STATE, VALUE, Work, copy, new_work,
 )  # fmt: skip

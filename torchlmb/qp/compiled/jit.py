@@ -1,25 +1,17 @@
-"""Compile kernels once, keep them on disk, and run them across threads."""
+"""Compile kernels once, and keep them on disk."""
 
 import hashlib
 import logging
-import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-import torch
 from numba.core import event
 from numba.extending import lower_builtin, register_jitable, type_callable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Result = TypeVar("Result")
-
-# A block of scenarios takes about this many operations at most, so that Ctrl-C is heard soon,
-LARGEST_BLOCK = 2e8
-# and a thread is worth starting for this many.
-LEAST_FOR_A_THREAD = 1e6
 
 # Kernels allocate nothing, so they can do without reference counts, which would cost more than a pivot.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -105,31 +97,3 @@ class _Announcer(event.Listener):
 
 
 event.register("numba:compile", _Announcer())
-
-
-def in_blocks(run: Callable[[int, int], Result], count: int, operations: float) -> list[Result]:
-    """Call run(start, stop) over a range, on as many threads as torch may use. None outlives the call."""
-    if count * operations < 2 * LEAST_FOR_A_THREAD:
-        return [run(0, count)]
-    threads = min(torch.get_num_threads(), count, int(count * operations / LEAST_FOR_A_THREAD))
-    size = max(1, min(int(LARGEST_BLOCK / operations), count if threads < 2 else -(-count // (4 * threads))))
-    starts, results, errors = iter(range(0, count, size)), [], []
-
-    def work() -> None:
-        try:
-            for start in starts:
-                results.append(run(start, min(start + size, count)))
-        except BaseException as error:
-            errors.append(error)
-            for _ in starts:  # leave the other threads nothing to do
-                pass
-
-    helpers = [threading.Thread(target=work) for _ in range(threads - 1)]
-    for helper in helpers:
-        helper.start()
-    work()
-    for helper in helpers:
-        helper.join()
-    if errors:
-        raise errors[0]
-    return results

@@ -11,7 +11,7 @@ from torchlmb.opf.dc.compiled.tables import Problem
 from torchlmb.opf.dc.formulation import DCFormulation
 from torchlmb.qp.compiled import records
 from torchlmb.qp.compiled.certificate import WORST
-from torchlmb.qp.compiled.jit import in_blocks
+from torchlmb.qp.compiled.threads import in_blocks
 from torchlmb.qp.compiled.walk import VIOLATED
 from torchlmb.qp.compiled.work import Floats, Ints
 from torchlmb.qp.formulation import Monitored
