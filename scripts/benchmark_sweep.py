@@ -96,7 +96,9 @@ def bare_seconds(network: torchlmb.Network, model: torchlmb.BurdenModel, table: 
         high = network.generation_max.repeat(len(frame), 1)
         high[:, running] = torch.tensor(frame.to_numpy()[:, loaded.sum() :])
         limits = {"generation_max": high, "generation_min": high.minimum(network.generation_min)}
-    masking = torchlmb.BurdenModel(torchlmb.DCOPF(network, on_failure="mask"), model.burden)
+    masking = torchlmb.BurdenModel(
+        torchlmb.DCOPF(network, on_failure="mask", search="compiled"), model.burden
+    )
     times = []
     with torch.no_grad():
         for rows in torch.arange(len(frame)).chunk(4):
