@@ -164,6 +164,29 @@ def test_a_sweep_is_calibrated_on_the_case_and_knows_its_terms(cli):
     assert cli(f"{line} --fixed-charge 11").status == 1
 
 
+def test_a_sweep_judges_flat_costs_by_its_scenarios_and_not_by_the_case(cli):
+    Path("costs.csv").write_text(LINEAR)
+    Path("two.m").write_text(CASE.replace("0.1 0 50", "0.1 0 0").replace("1 200 0;\n3", "1 125 0;\n3"))
+    sweep = f"sweep two.m --income income.csv --costs costs.csv {REAL} --scenarios hours.csv"
+    # The price steps at 125 MW, and the case has 120. The last scenario is 1 MW short of all the plants' 325.
+    Path("hours.csv").write_text("7,3\n20,105\n20,304\n")
+    out = cli(f"{sweep} --spread 0.01 --out near.zarr").out
+    assert "finding" not in out
+    assert "whole window must be feasible: try a narrower --spread" in out
+    Path("hours.csv").write_text("7,3\n20,105\n20,50\n")
+    for _ in ("first", "resumed"):
+        out = cli(f"{sweep} --spread 0.1 --out far.zarr").out
+        assert "no finding. No step in prices lies within this --spread" in out
+    assert "no finding" in Path("far.zarr/zarr.json").read_text()
+
+
+def test_shedding_under_a_spread_is_called_a_mean(cli):
+    # Bus 3 can just get its 250 MW. Its window reaches 12 MW past that, and the mean excess is a sixth.
+    Path("two.m").write_text(CASE.replace("3 2 100", "3 2 250"))
+    out = cli("run two.m --income income.csv --spread 0.048 --shedding-price 1e4 --out out").out
+    assert "2 MW of demand goes unserved on average over the spread, at bus 3" in out
+
+
 def test_flat_costs_are_no_finding_until_there_is_a_spread(cli):
     Path("costs.csv").write_text(LINEAR)
     Path("two.m").write_text(CASE.replace("0.1 0 50", "0.1 0 0").replace("1 200 0;\n3", "1 125 0;\n3"))

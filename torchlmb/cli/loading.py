@@ -37,7 +37,6 @@ from torchlmb.study.bills.plausible import adder_notices
 from torchlmb.study.bills.terms import TERMS, Terms
 from torchlmb.study.bills.utilities import read_utilities
 from torchlmb.study.costs import read_with_costs
-from torchlmb.study.notices import flat_notices
 from torchlmb.study.storage import day_of, read_storage
 from torchlmb.study.year.profile import read_profile
 from torchlmb.study.year.solve import solve_year
@@ -91,9 +90,7 @@ def load_model(options: ModelOptions) -> BurdenModel:
     )
     _, opf, households, tariff, terms, brackets, _ = load_case(options)
     if terms.has("retail_price"):
-        model, year, *_ = bill_year(opf, households, tariff, terms, brackets)
-        announce(flat_notices(opf, year.mean(), None, diagonal=False))
-        return model
+        return bill_year(opf, households, tariff, terms, brackets).model
     customers = find_customers(opf.network, households, terms, brackets, HOURS_A_YEAR)
     announce(adder_notices(tariff))
     # The scenarios may be sound even if the case's own demand is not, and then there is only less to check.
@@ -102,7 +99,6 @@ def load_model(options: ModelOptions) -> BurdenModel:
         check_price(
             customers, tariff, mean_price(year, year.linearise(tariff, customers.burden).priced.price)
         )
-        announce(flat_notices(opf, year.mean(), None, diagonal=False))
     return BurdenModel(opf, customers.burden, tariff)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchlmb.errors import argument, listing
 from torchlmb.network.grid import Flags, Network
@@ -80,6 +81,23 @@ def flat_notices(
     return [notice + flat_advice(opf)]
 
 
+def any_flat(opf: PeriodOPF, sensitivity: Sensitivity) -> bool:
+    """Whether, in any solved scenario of a batch, more demand at some load bus changes no LMP."""
+    lmp, buses = sensitivity.solution.lmp, opf.network.buses
+    # The derivative is symmetric, so an uneven rise in demand moves every price whose column is not zero.
+    uneven = 1 + torch.arange(1, lmp.shape[-1] + 1, dtype=lmp.dtype, device=lmp.device).sin().square()
+    flat = sensitivity.price_change(uneven).abs() <= ROUNDING * lmp.abs().amax(-1, True).clamp(min=1)
+    return bool((flat & torch.as_tensor(buses.in_service & (buses.demand > 0), device=lmp.device)).any())
+
+
+def flat_sweep_notice(opf: PeriodOPF) -> str:
+    """For a sweep. It has no count, so that every chunk words it alike."""
+    return (
+        "In one or more scenarios a load's price is set by a cost that is linear in output, so a little more "
+        "demand there changes no LMP. A zero lmb_to_others there is no finding. " + flat_advice(opf)
+    )
+
+
 def shedding_notices(year: Year) -> list[str]:
     """Where demand goes unserved, and whether that place is a finding."""
     network, solution, notices = year.opf.network, year.mean().solution, []
@@ -92,6 +110,8 @@ def shedding_notices(year: Year) -> list[str]:
         amount = (
             f"In {periods.sum():,} of {len(periods):,} periods up to {most:,.6g} MW of demand goes unserved"
         )
+    if year.opf.options.spread is not None:
+        amount += " on average over the spread"
     notices.append(
         f"{amount}, at bus {listing(network.bus_ids[shed > least / len(periods)])}. Prices follow from the "
         "shedding price, and bills count the whole demand, served or not."

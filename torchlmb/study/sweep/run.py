@@ -15,6 +15,7 @@ import torch
 from torchlmb.equity.model import BurdenModel
 from torchlmb.errors import InputError, Notice, argument
 from torchlmb.opf.dcopf import DCOPF
+from torchlmb.study.notices import flat_sweep_notice
 from torchlmb.study.sweep.columns import Naming
 from torchlmb.study.sweep.fingerprint import fingerprint
 from torchlmb.study.sweep.labels import survey_labels
@@ -132,8 +133,8 @@ def sweep(
 
     solved, infeasible = store.count("solved"), store.count("infeasible")
     counts = SweepCounts(table.count, solved, infeasible, table.count - solved - infeasible, reused)
-    with_facts = {one_line(notice): notice for notice in heard}
-    for notice in (*(with_facts.get(line, line) for line in store.notices), *_unsolved(counts)):
+    with_facts = {one_line(notice): notice for notice in (*heard, flat_sweep_notice(opf))}
+    for notice in (*(with_facts.get(line, line) for line in store.notices), *_unsolved(counts, opf)):
         warnings.warn(notice, Notice, stacklevel=2)
     return counts
 
@@ -174,7 +175,7 @@ def _fill(
     return heard
 
 
-def _unsolved(counts: SweepCounts) -> list[str]:
+def _unsolved(counts: SweepCounts, opf: DCOPF) -> list[str]:
     """Unsolved scenarios are mostly those of highest demand, so a mean without them is too low."""
     kinds = {
         "were neither solved nor shown to be infeasible": counts.failed,
@@ -187,6 +188,10 @@ def _unsolved(counts: SweepCounts) -> list[str]:
         "max leave them out unless given skipna=False."
     )
     advice = " To price demand that cannot be served, set " + argument("shedding_price") + "."
+    if opf.options.spread is not None:
+        advice = (
+            " A scenario's whole window must be feasible: try a narrower " + argument("spread") + "." + advice
+        )
     return [notice + advice if counts.infeasible else notice]
 
 

@@ -1,5 +1,6 @@
 """From a chunk of scenarios to its files, with the same bits whichever process does it and whenever."""
 
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -8,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchlmb.equity.model import BurdenModel
-from torchlmb.errors import InputError, Unsolved, explanation, silenced
+from torchlmb.errors import InputError, Notice, Unsolved, explanation, silenced
 from torchlmb.network.grid import Floats
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.qp.program import INFEASIBLE, OPTIMAL
 from torchlmb.qp.solver import MUCH_WORK, work_of
+from torchlmb.study.notices import any_flat, flat_sweep_notice
 from torchlmb.study.sweep.columns import Columns
 from torchlmb.study.sweep.disk import Contents
 from torchlmb.study.sweep.process import forget_shown_warnings, gathered, one_thread
@@ -76,6 +78,8 @@ class Solver:
     def _solve(self, block: Floats) -> dict[str, Tensor]:
         demand, limits = self._inputs(block)
         solve = self._model.linearise(demand, **limits)
+        if solve.sensitivity is not None and any_flat(self._opf, solve.sensitivity):
+            warnings.warn(flat_sweep_notice(self._opf), Notice, stacklevel=2)
         values = {"lmb_matrix": solve.matrix()} if self._job.schema.matrices else {}
         names, status = ("lmp", "price", "burden", "lmb", "lmb_to_others", "net_lmb"), solve.status
         flags = {
