@@ -130,6 +130,30 @@ def test_facets_that_cross_on_the_window_make_a_kink():
     assert_close(slopes(opf, network.demand), torch.ones(2, 2).double())
 
 
+def test_facets_that_meet_make_a_kink_although_the_second_is_never_crossed():
+    # Unit 1 and the line fill together, and the line empties again once the unit is full.
+    network = two_buses(demand=[45, 45], generation_max=100, quadratic_cost=0)
+    assert DCOPF(network, spread=[10, 10])(tensor([[45, 45], [44, 45]])).smooth.tolist() == [False, True]
+
+
+def test_a_kink_is_found_that_barely_shows_when_all_loads_rise():
+    network = Network.from_arrays(
+        demand=[20, 15, 20, 35, 10],
+        from_bus=[1, 2, 2, 3, 5],
+        to_bus=[2, 3, 4, 5, 4],
+        reactance=0.1,
+        flow_limit=[10, 40, 20, 40, 40],
+        generator_bus=[4, 2, 4, 4, 4, 1, 2, 3, 4, 5],
+        generation_max=[40, 10, 40, 10, 20, 100, 100, 100, 100, 100],
+        linear_cost=[7, 11, 31, 27, 10, 60, 63, 66, 69, 72],
+    )
+    opf = DCOPF(network, spread=[25, 0, 20, 0, 20], search="torch")
+    around = opf(network.demand + tensor([[-1e-3], [0], [1e-3]]) * tensor([0, 1, 0, 0, 0]))
+    left, right = around.lmp[:, 1].diff() / 1e-3
+    assert abs(right - left) > 0.01
+    assert around.smooth.tolist() == [True, False, True]
+
+
 def test_a_kink_all_along_the_window_is_priced_for_more_demand():
     network = two_buses(demand=[20, 100, 0], from_bus=[1, 3], to_bus=[3, 2])
     solution = DCOPF(network, spread=0.6)(network.demand)

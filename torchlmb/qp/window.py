@@ -125,10 +125,14 @@ def _walked(
         torch.where((status == OPTIMAL).all(-1), OPTIMAL, INFEASIBLE),
     )
 
-    inputs, point = at(middle)
-    program = rows.formulation.program(inputs, monitored, pieces.sides)
-    clear = margins(program, point, price_scale(program, point)).amin(-1) >= 1
-    across = crossing(rows, inputs, point, status[pieces.lane // 2] == OPTIMAL, clear)
+    def vanishing(inputs: Scenarios, point: Point) -> Tensor:
+        program = rows.formulation.program(inputs, monitored, pieces.sides)
+        return margins(program, point, price_scale(program, point)) < 1
+
+    # Facets that meet need not leave a piece of no length: past the first, the second may recede.
+    within, optimal = vanishing(*at(middle)), status[pieces.lane // 2] == OPTIMAL
+    meeting = ((vanishing(*at(stop)) & ~within).sum(-1) > 1) & (stop[:, 0] < 1)
+    across = crossing(rows, *at(middle.where(~meeting[:, None], stop)), optimal, ~within.any(-1) & ~meeting)
     across = across.new_zeros(count).scatter_reduce_(0, pieces.lane // 2, across, "amax")
     kept = pieces.take(positions(status[pieces.lane // 2] == OPTIMAL))
     found = Walked(kept, status, reach, across, mean.masked_fill((status != OPTIMAL)[:, None], 0.0))
@@ -182,8 +186,10 @@ def _agree(rows: RowGeneration, scenarios: Scenarios, spread: Tensor, *sides: Wa
         derivative = _derivative(rows, scenarios, spread, side.pieces)
         attached = derivative.attach(scenarios, None)
         slope = attached.response(torch.arange(len(derivative.rows), device=spread.device))
-        change = (slope @ (derivative.rows @ rows.formulation.direction)) @ derivative.rows
-        results.append(torch.stack([attached.prices, PROBE * program.size * change / len(spread)]))
+        # The sides' slopes differ only across the spread, which the direction nearly follows. So take each
+        # price's slope in its own entry, where nothing cancels.
+        own = ((slope @ derivative.rows) * derivative.rows).sum(-2)
+        results.append(torch.stack([attached.prices, PROBE * program.size * own]))
     reached = (sides[0].status == OPTIMAL) & (sides[1].status == OPTIMAL)
     return reached & sides_agree(program, attached.duals, *results)
 
