@@ -200,6 +200,9 @@ def test_flat_costs_are_no_finding_until_there_is_a_spread(cli):
     assert "no finding" in json.loads(Path("out/study.json").read_text())["notices"][1]
     cli(f"export {case} --out j.csv")
     assert "no finding: real load does raise prices, in steps. Set --spread" in Path("j.csv.json").read_text()
+    by_limit = f"export {case} --wrt generation-max --out j.csv"
+    assert "a limit changes no LMP. This is no finding" in cli(by_limit).out
+    assert "finding" not in cli(f"{by_limit} --spread 0.1").out
     assert "no finding" in cli(f"sweep {case} --scenarios hours.csv --out s.zarr").out
     assert "try a wider one" in cli(f"run {case} --spread 0.01 --out out").out
 

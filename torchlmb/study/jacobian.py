@@ -20,7 +20,7 @@ from torchlmb.opf.horizon.inputs import INPUTS
 from torchlmb.opf.horizon.module import HorizonOPF
 from torchlmb.opf.module import OPF
 from torchlmb.opf.solution import BALANCE, Sensitivity
-from torchlmb.study.notices import flat_notices, kink_notices
+from torchlmb.study.notices import flat_limit_notices, flat_notices, kink_notices
 from torchlmb.study.year.solve import CHUNK_ENTRIES, ROUNDING, Year, at_limit
 from torchlmb.tensors.checks import as_tensor
 from torchlmb.tensors.modules import provides
@@ -121,6 +121,8 @@ def label(
     if wrt == "demand":
         diagonal = solve is not None and _is_diagonal(values, solve.priced.bus)
         notices += flat_notices(opf, sensitivity, year.periods if year else None, diagonal)
+    elif wrt in ("generation_min", "generation_max", "flow_limit", "emergency_limit", "constraint_max"):
+        notices += flat_limit_notices(opf, sensitivity)
     for notice in notices:
         warnings.warn(notice, Notice, stacklevel=2)
     metadata = {

@@ -81,6 +81,16 @@ def flat_notices(
     return [notice + flat_advice(opf)]
 
 
+def flat_limit_notices(opf: PeriodOPF, sensitivity: Sensitivity) -> list[str]:
+    """For a derivative by a limit, which is zero for the same reason."""
+    if not flat_buses(sensitivity).all():
+        return []
+    return [
+        "Every price is set by a cost that is linear in output, so a small change in a limit changes no LMP. "
+        "This is no finding: a larger one does, in steps. " + flat_advice(opf)
+    ]
+
+
 def any_flat(opf: PeriodOPF, sensitivity: Sensitivity) -> bool:
     """Whether, in any solved scenario of a batch, more demand at some load bus changes no LMP."""
     lmp, buses = sensitivity.solution.lmp, opf.network.buses
