@@ -136,7 +136,8 @@ def test_facets_that_meet_make_a_kink_although_the_second_is_never_crossed():
     assert DCOPF(network, spread=[10, 10])(tensor([[45, 45], [44, 45]])).smooth.tolist() == [False, True]
 
 
-def test_a_kink_is_found_that_barely_shows_when_all_loads_rise():
+@pytest.mark.parametrize("search", ["torch", "compiled"])
+def test_a_kink_is_found_that_barely_shows_when_all_loads_rise(search):
     network = Network.from_arrays(
         demand=[20, 15, 20, 35, 10],
         from_bus=[1, 2, 2, 3, 5],
@@ -147,7 +148,7 @@ def test_a_kink_is_found_that_barely_shows_when_all_loads_rise():
         generation_max=[40, 10, 40, 10, 20, 100, 100, 100, 100, 100],
         linear_cost=[7, 11, 31, 27, 10, 60, 63, 66, 69, 72],
     )
-    opf = DCOPF(network, spread=[25, 0, 20, 0, 20], search="torch")
+    opf = DCOPF(network, spread=[25, 0, 20, 0, 20], search=search)
     around = opf(network.demand + tensor([[-1e-3], [0], [1e-3]]) * tensor([0, 1, 0, 0, 0]))
     left, right = around.lmp[:, 1].diff() / 1e-3
     assert abs(right - left) > 0.01

@@ -159,21 +159,27 @@ def face_kink(w: Work, s: Screen, distance: float) -> tuple[bool, bool]:
     copy(w.r[RAY], w.r[OTHER_RAY])
     if not (beside(w, distance) and probe(w)):
         return False, False
-    return True, below and sides_agree(w, s, w.r[DUAL], w.r[OTHER_DUAL], w.r[RAY], w.r[OTHER_RAY])
+    return True, below and agree(w, s, w.r[DUAL], w.r[DUAL], w.r[OTHER_DUAL]) and agree(
+        w, s, w.r[DUAL], w.r[RAY], w.r[OTHER_RAY]
+    )
 
 
 @kernel
-def sides_agree(
-    w: Work, s: Screen, duals: Floats, other_duals: Floats, ray: Floats, other_ray: Floats
-) -> bool:
-    """`qp.kinks.sides_agree`. It uses up the other side's arrays."""
+def agree(w: Work, s: Screen, duals: Floats, mine: Floats, theirs: Floats) -> bool:
+    """Whether two sides' duals, or changes in them, give the same prices. It uses up `theirs`."""
+    add(-1.0, mine, theirs)
+    combine(s.rows, theirs, s.prices[1])
+    return negligible(w, s, duals, s.prices[1])
+
+
+@kernel
+def negligible(w: Work, s: Screen, duals: Floats, differences: Floats) -> bool:
+    """Whether these are only rounding beside the prices of the duals, as in `qp.kinks.sides_agree`."""
+    apart()
     top, floor, faults = largest(duals), min(w.numbers[LEAST], 1.0), 0
     combine(s.rows, duals, s.prices[0])
-    for mine, theirs in ((duals, other_duals), (ray, other_ray)):
-        add(-1.0, mine, theirs)
-        combine(s.rows, theirs, s.prices[1])
-        for k in range(s.prices.shape[1]):
-            own = abs(s.prices[0, k]) + floor
-            allowed = PRICE_JUMP * min(own + 0.01 * top, 100 * (own + 1)) + 10 * ROUNDING * top
-            faults += not abs(s.prices[1, k]) <= allowed
+    for k in range(len(differences)):
+        own = abs(s.prices[0, k]) + floor
+        allowed = PRICE_JUMP * min(own + 0.01 * top, 100 * (own + 1)) + 10 * ROUNDING * top
+        faults += not abs(differences[k]) <= allowed
     return faults == 0

@@ -13,11 +13,11 @@ from torchlmb.qp.compiled.certificate import Screen, below_cap, certified, scree
 from torchlmb.qp.compiled.jit import kernel
 from torchlmb.qp.compiled.kkt import bends, change, factorise, solve
 from torchlmb.qp.compiled.records import keep, restore
-from torchlmb.qp.compiled.scenario import accurately, beside, crossing, face_kink, refined, sides_agree
+from torchlmb.qp.compiled.scenario import accurately, agree, beside, crossing, face_kink, negligible, refined
 from torchlmb.qp.compiled.work import (
     COST, COUNTS, CURVATURE, DUAL, HIGHEST, LOWEST, MEMBER, MEMBERS, ORIGIN, PIVOTS, PROBING, QUEUE, RATE,
     RAY, REACH, RHS, SIZE, SLOPE, STATE, STEP, UPDATES, VALUE, VELOCITY, WANT, Floats, Work, add, clear,
-    copy, dot, move,
+    combine, copy, dot, move,
 )  # fmt: skip
 from torchlmb.qp.program import FAILED, FREE, INFEASIBLE, LOWER, OPTIMAL, UPPER
 from torchlmb.qp.tolerances import DUAL_NOISE, PRICE_JUMP, PRIMAL_TOLERANCE, PROBE
@@ -33,7 +33,7 @@ class Sums(NamedTuple):
     parameter: Floats  # (N,): where the walk is
     centre: Floats  # a record of the optimum at t = 0
     values: Floats  # (V + 1,): the last is the cost
-    duals: Floats  # (2, W): and their change along the direction
+    duals: Floats  # (W,)
     response: Floats  # (W, W)
 
 
@@ -56,10 +56,21 @@ def expect(w: Work, s: Screen, sums: Sums, other: Sums, parameter: Floats, cap: 
         return status, False
     keep(w, other.centre, 0.0)
     below = _window(w, s, other, parameter, cap, -1)[0]
-    agree = below == OPTIMAL and sides_agree(
-        w, s, sums.duals[0], other.duals[0], sums.duals[1], other.duals[1]
-    )
-    return VIOLATED if below == VIOLATED else status, agree
+    smooth = below == OPTIMAL and agree(w, s, sums.duals, sums.duals, other.duals)
+    return VIOLATED if below == VIOLATED else status, smooth and _slopes_agree(w, s, sums, other)
+
+
+@kernel
+def _slopes_agree(w: Work, s: Screen, sums: Sums, other: Sums) -> bool:
+    """Whether each price has the same slope in its own entry, as in `qp.window`. It uses up `other`."""
+    differences, step = other.parameter, PROBE * w.numbers[SIZE]
+    clear(differences)
+    for i in range(len(w.matrix)):
+        add(-1.0, sums.response[i], other.response[i])
+        combine(s.rows, other.response[i], s.prices[1])
+        for k in range(len(differences)):
+            differences[k] += step * s.rows[i, k] * s.prices[1, k]
+    return negligible(w, s, sums.duals, differences)
 
 
 @kernel
@@ -68,7 +79,7 @@ def _window(
 ) -> tuple[int, bool, float]:
     """Both lanes. Returns the status, whether facets met, and the shorter of the first pieces."""
     clear(sums.values)
-    clear(sums.duals[0])
+    clear(sums.duals)
     for row in sums.response:
         clear(row)
     met, shortest = False, 1.0
@@ -109,8 +120,6 @@ def _window(
             status, sound = FAILED, certified(w)
         if status != OPTIMAL:
             return status, met, shortest
-    for i in range(len(w.matrix)):
-        sums.duals[1, i] = PROBE * w.numbers[SIZE] / len(parameter) * dot(sums.response[i], w.r[PROBING])
     return OPTIMAL, met, shortest
 
 
@@ -187,8 +196,8 @@ def _integrate(w: Work, sums: Sums, tau: float, length: float) -> None:
         cost += v[SLOPE, j] * (weight * value + first * step)
         cost += curvature * (weight * value * value / 2 + first * value * step + second * step * step / 2)
     sums.values[-1] += cost
-    add(weight, w.r[DUAL], sums.duals[0])
-    add(first, w.r[RAY], sums.duals[0])
+    add(weight, w.r[DUAL], sums.duals)
+    add(first, w.r[RAY], sums.duals)
     add_response(w, weight, sums.response)
 
 

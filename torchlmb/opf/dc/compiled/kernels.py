@@ -239,7 +239,7 @@ def solve_windows(
         tally = _conclude(room, facts[b], status, smooth, tally)
         if status == OPTIMAL:
             find_activities(s, sums.values[: len(w.columns)], demand)
-            _publish(room, y, b, sums.values, sums.duals[0], sums.values[-1])
+            _publish(room, y, b, sums.values, sums.duals, sums.values[-1])
             for i in range(len(w.matrix) * (len(y.response) > 0)):
                 copy(sums.response[i], y.response[b, i])
     return tally

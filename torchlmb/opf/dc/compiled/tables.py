@@ -106,7 +106,7 @@ class Problem:
         """Room for a walk from regimes of about this many members."""
         rows, columns = self.matrix.shape
         centre = np.zeros(records.width(rows, columns, members))
-        arrays = np.zeros(rows + columns + 1), np.zeros((2, rows)), np.zeros((rows, rows))
+        arrays = np.zeros(rows + columns + 1), np.zeros(rows), np.zeros((rows, rows))
         return Sums(self._spread, np.zeros(len(self._spread)), centre, *arrays)
 
 
