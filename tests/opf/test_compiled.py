@@ -296,7 +296,8 @@ def test_kernels_are_only_ever_given_one_layout(monkeypatch):
 @pytest.mark.filterwarnings("ignore::torchlmb.errors.Notice")
 def test_a_large_sweep_takes_the_kernels_and_resumes_to_the_same_bytes(tmp_path, monkeypatch):
     (model, demand), calls, solve = congested(200), [], search.solve
-    monkeypatch.setattr("torchlmb.study.sweep.solver.MUCH_WORK", 0)
+    monkeypatch.setattr("torchlmb.qp.solver.WORK_A_CALL", 0)
+    monkeypatch.setattr("torchlmb.qp.solver.MUCH_WORK", 20_000)  # more than a chunk, and less than the sweep
     monkeypatch.setattr(search, "solve", lambda *arguments: calls.append(1) or solve(*arguments))
     run(model, demand, tmp_path / "unbroken", chunk_size=40)
     assert len(calls) > 5

@@ -51,8 +51,12 @@ TRAINING = 32
 Search = Literal["auto", "compiled", "torch"]
 
 
-def work_of(count: int, entries: int, windows: bool) -> int:
-    """What scenarios with this many entries count for, against `MUCH_WORK`."""
+def search_for(search: Search, count: int, entries: int, windows: bool) -> Search:
+    """The search for a job of known size. Left to itself, a solver learns that only after a slow start."""
+    return "compiled" if search == "auto" and _work(count, entries, windows) > MUCH_WORK else search
+
+
+def _work(count: int, entries: int, windows: bool) -> int:
     return count * (100 + entries) * (SCENARIOS_A_WINDOW if windows else 1)
 
 
@@ -87,9 +91,7 @@ class Solver:
     def compiles(self, count: int, training: bool = False, windows: bool = False) -> bool:
         """Whether the compiled search should take on `count` more scenarios. It depends on no clock."""
         work, trained = self.work
-        work += WORK_A_CALL + self.formulation.effort * work_of(
-            count, len(self.formulation.direction), windows
-        )
+        work += WORK_A_CALL + self.formulation.effort * _work(count, len(self.formulation.direction), windows)
         self.work = work, trained + (count + 7) * training
         return self.search == "compiled" or (
             self.search == "auto" and (work > MUCH_WORK or trained >= TRAINING)

@@ -9,6 +9,7 @@ from torchlmb.network.grid import Flags, Network
 from torchlmb.opf.horizon.days import PeriodOPF
 from torchlmb.opf.solution import Sensitivity
 from torchlmb.study.year.solve import ROUNDING, Year
+from torchlmb.tensors.algebra import irregular
 
 _ONE_SIDED = (
     "a kink of the prices, where a unit or a line has just reached its limit. The derivatives are one-sided: "
@@ -95,7 +96,7 @@ def any_flat(opf: PeriodOPF, sensitivity: Sensitivity) -> bool:
     """Whether, in any solved scenario of a batch, more demand at some load bus changes no LMP."""
     lmp, buses = sensitivity.solution.lmp, opf.network.buses
     # The derivative is symmetric, so an uneven rise in demand moves every price whose column is not zero.
-    uneven = 1 + torch.arange(1, lmp.shape[-1] + 1, dtype=lmp.dtype, device=lmp.device).sin().square()
+    uneven = 1 + irregular(lmp.shape[-1], lmp.device).to(lmp.dtype)
     flat = sensitivity.price_change(uneven).abs() <= ROUNDING * lmp.abs().amax(-1, True).clamp(min=1)
     return bool((flat & torch.as_tensor(buses.in_service & (buses.demand > 0), device=lmp.device)).any())
 

@@ -81,7 +81,11 @@ class Options:
     @property
     def ordinary(self) -> bool:
         """Whether the rows are balances and lines with no cost, and nothing else."""
-        return not (self.flow_penalty or self.contingencies or self.constraints)
+        return not any(
+            value
+            for name, value in vars(self).items()
+            if name not in ("shedding_price", "dc_lines", "spread")
+        )
 
 
 def checked_options(

@@ -13,14 +13,14 @@ from torchlmb.errors import InputError, Notice, Unsolved, explanation, silenced
 from torchlmb.network.grid import Floats
 from torchlmb.opf.dcopf import DCOPF
 from torchlmb.qp.program import INFEASIBLE, OPTIMAL
-from torchlmb.qp.solver import MUCH_WORK, work_of
+from torchlmb.qp.solver import search_for
 from torchlmb.study.notices import any_flat, flat_sweep_notice
 from torchlmb.study.sweep.columns import Columns
 from torchlmb.study.sweep.disk import Contents
 from torchlmb.study.sweep.process import forget_shown_warnings, gathered, one_thread
 from torchlmb.study.sweep.schema import Schema, encode_chunk
 
-# A scenario with limits of its own takes the torch search about this many times as long.
+# A scenario with limits of its own cannot be read from a critical region, so it counts as this many.
 OWN_LIMITS = 10
 
 
@@ -52,9 +52,8 @@ class Solver:
         self._opf = cast(DCOPF, self._model.opf)
         # Each chunk is forgotten, so the OPF would never find out for itself that the job is large.
         count = job.schema.scenarios * (OWN_LIMITS if len(job.columns.units) else 1)
-        work = work_of(count, len(job.schema.bus_ids), self._opf.options.spread is not None)
-        if self._opf.search == "auto" and work > MUCH_WORK:
-            self._opf.search = "compiled"
+        windows = self._opf.options.spread is not None
+        self._opf.search = search_for(self._opf.search, count, len(job.schema.bus_ids), windows)
         self._early: list[str] = []
         forget_shown_warnings()
         with one_thread(), torch.no_grad(), gathered(self._early), silenced(Unsolved):

@@ -18,7 +18,7 @@ from torchlmb.opf.failure import OnFailure
 from torchlmb.opf.horizon.days import Days, PeriodOPF
 from torchlmb.opf.solution import Linearised, Sensitivity
 from torchlmb.qp.program import OPTIMAL
-from torchlmb.qp.solver import MUCH_WORK, SCENARIOS_A_WINDOW, Search, work_of
+from torchlmb.qp.solver import SCENARIOS_A_WINDOW, search_for
 from torchlmb.study.year.condense import LEAST_VARIANCE, Condenser, averaged
 from torchlmb.study.year.profile import Profile
 from torchlmb.study.year.unsolved import unsolved, unsolved_day
@@ -93,9 +93,7 @@ def can_condense(opf: PeriodOPF, tariff: Any) -> bool:
 
 def answering(opf: PeriodOPF, on_failure: OnFailure, count: int = 1) -> PeriodOPF:
     """The OPF, or a copy of it, that fails in this way and suits about `count` scenarios."""
-    # Left to itself it would find out that the job is large only after a slow start.
-    large = work_of(count, len(opf.network.bus_ids), opf.options.spread is not None) > MUCH_WORK
-    search: Search = "compiled" if large and opf.search == "auto" else opf.search
+    search = search_for(opf.search, count, len(opf.network.bus_ids), opf.options.spread is not None)
     if (opf.on_failure, opf.search) == (on_failure, search):
         return opf
     other = copy.copy(opf)
